@@ -60,7 +60,7 @@ def cleanup(path: Path, quiet: bool) -> None:
         # Our rules are known by their own labels, so a broken configuration need not strand them.
         config = Config(uplinks={}, state=state_path(path), routing=RoutingConfig())
         click.echo(printable(f"warning: {error}"), err=True)
-    from flowroute.gateway import network
+    from flowroute.gateway.uplinks import network
     from flowroute.links import radio
 
     with exclusive(config.state, "gateway") if os.path.isdir(config.state) else nullcontext():

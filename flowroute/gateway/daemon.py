@@ -11,16 +11,16 @@ from dataclasses import replace
 
 from flowroute.config.model import Config
 from flowroute.errors import ConfigError
-from flowroute.gateway.bundling import Bundling
-from flowroute.gateway.bundling_forecasts import Forecasts
+from flowroute.gateway.delivery.bundling import Bundling
+from flowroute.gateway.delivery.forecasts import Forecasts
+from flowroute.gateway.delivery.pacing import Pacing
+from flowroute.gateway.delivery.promises import Promises
+from flowroute.gateway.delivery.radios import Radios
+from flowroute.gateway.files.shipping import Shipping, read_token
 from flowroute.gateway.loop import Loop
-from flowroute.gateway.network import Network
-from flowroute.gateway.pacing import Pacing
 from flowroute.gateway.planner import Planner, Problem
-from flowroute.gateway.promises import Promises
-from flowroute.gateway.radios import Radios
 from flowroute.gateway.service import Service
-from flowroute.gateway.shipping import Shipping, read_token
+from flowroute.gateway.uplinks.network import Network
 from flowroute.gateway.usage import Usage
 from flowroute.locks import exclusive
 from flowroute.notify import notify

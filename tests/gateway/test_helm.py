@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from flowroute.config.classes import TrafficClass
 from flowroute.config.model import Policy
-from flowroute.gateway.demand import Demand
-from flowroute.gateway.helm import TCP_GRACE, Helm, View
-from flowroute.gateway.keeper import Tally
+from flowroute.gateway.uplinks.demand import Demand
+from flowroute.gateway.uplinks.helm import TCP_GRACE, Helm, View
+from flowroute.gateway.uplinks.keeper import Tally
 from flowroute.links.table import Link, State
 from flowroute.planning.model import Choice, Plan, Uplink
 

@@ -2,7 +2,7 @@ import logging
 from pathlib import Path
 
 from flowroute.config.model import HooksConfig
-from flowroute.gateway.hooks import Hooks
+from flowroute.gateway.uplinks.hooks import Hooks
 from flowroute.lab import wait_for
 from flowroute.links.table import Link, State
 

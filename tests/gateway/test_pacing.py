@@ -21,9 +21,9 @@ from flowroute.config.model import (
 )
 from flowroute.config.pacing import KEEPERS, PACERS
 from flowroute.errors import ConfigError
-from flowroute.gateway.pacing import Pacing
-from flowroute.gateway.promises import Promises
-from flowroute.gateway.stages import Carriage, Load, Receipt, View
+from flowroute.gateway.delivery.pacing import Pacing
+from flowroute.gateway.delivery.promises import Promises
+from flowroute.gateway.delivery.stages import Carriage, Load, Receipt, View
 from flowroute.planning.claims import Claim, grant
 from flowroute.planning.model import Choice, Uplink
 from flowroute.planning.power import least_rate

@@ -7,7 +7,7 @@ import pytest
 from flowroute.config.classes import Preference, TrafficClass
 from flowroute.config.deadlines import SPLITS, SPREADS
 from flowroute.config.model import Delivery, Policy
-from flowroute.gateway.bundling_parcels import forecast, merged
+from flowroute.gateway.delivery.parcels import forecast, merged
 from flowroute.planning import backlogs, deadlines
 from flowroute.planning.backlogs import Backlog
 from flowroute.planning.carriers import Carrier, fitting, outrun

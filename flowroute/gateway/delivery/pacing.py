@@ -9,7 +9,7 @@ from typing import Any
 from flowroute.config.classes import Preference
 from flowroute.config.model import Config, Policy, PowerCurve
 from flowroute.config.units import format_duration, format_rate
-from flowroute.gateway.stages import Carriage, Stage, View
+from flowroute.gateway.delivery.stages import Carriage, Stage, View
 from flowroute.planning.model import Uplink
 from flowroute.planning.pacing import ALGORITHMS, Radio, Stream
 from flowroute.planning.power import power, reach

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from flowroute.config.model import Policy
-from flowroute.gateway.lineup import Job
+from flowroute.gateway.files.lineup import Job
 from flowroute.gateway.loop import Loop, Timer
 from flowroute.sending.errand import Outcome
 from flowroute.spool import removal

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from flowroute.gateway.keeper import Tally
+from flowroute.gateway.uplinks.keeper import Tally
 
 _ACTIVE = 2000.0  # bit/s: more than keep-alives
 _REMEMBERED = 10.0  # a call has pauses

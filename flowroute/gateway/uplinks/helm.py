@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from flowroute.config.classes import Requirements, TrafficClass
 from flowroute.config.model import Policy
-from flowroute.gateway.demand import Demand
+from flowroute.gateway.uplinks.demand import Demand
 from flowroute.links.discovery import FAMILIES
 from flowroute.links.table import Link, State
 from flowroute.planning.model import Choice, Flow, Plan, Uplink

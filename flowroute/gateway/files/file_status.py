@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 
 from flowroute.config.model import Policy
-from flowroute.gateway.lineup import Job
+from flowroute.gateway.files.lineup import Job
 from flowroute.planning.model import Choice
 from flowroute.spool.tracker import Entry
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from flowroute.config.classes import TrafficClass
-from flowroute.gateway.stages import Carriage, Load, View
+from flowroute.gateway.delivery.stages import Carriage, Load, View
 from flowroute.planning.claims import Claim, grant
 from flowroute.planning.debts import Channel, Debts, outranks
 from flowroute.planning.model import Uplink

@@ -10,12 +10,12 @@ from typing import Any
 
 from flowroute.config.model import Config, Target
 from flowroute.errors import ConfigError, FlowrouteError
-from flowroute.gateway import witnesses
-from flowroute.gateway.demand import Demand
-from flowroute.gateway.helm import Helm, View, flow_key
-from flowroute.gateway.hooks import Hooks
-from flowroute.gateway.keeper import Keeper, Report, Tally
 from flowroute.gateway.loop import Loop, Timer
+from flowroute.gateway.uplinks import witnesses
+from flowroute.gateway.uplinks.demand import Demand
+from flowroute.gateway.uplinks.helm import Helm, View, flow_key
+from flowroute.gateway.uplinks.hooks import Hooks
+from flowroute.gateway.uplinks.keeper import Keeper, Report, Tally
 from flowroute.links.discovery import FAMILIES, family_of
 from flowroute.links.netlink import may_administer
 from flowroute.links.portal import endpoint

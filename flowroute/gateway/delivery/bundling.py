@@ -10,12 +10,12 @@ from typing import Any
 from flowroute.config.classes import Preference
 from flowroute.config.model import Config, Policy
 from flowroute.config.units import format_duration, format_rate, format_size
-from flowroute.gateway import bundling_parcels as parcels
-from flowroute.gateway.bundling_backlogs import Rounds
-from flowroute.gateway.bundling_forecasts import Forecasts
+from flowroute.gateway.delivery import parcels
+from flowroute.gateway.delivery.backlogs import Rounds
+from flowroute.gateway.delivery.forecasts import Forecasts
+from flowroute.gateway.delivery.radios import Radios, Sleeper
+from flowroute.gateway.delivery.stages import Carriage, Stage, View
 from flowroute.gateway.loop import Loop, Timer
-from flowroute.gateway.radios import Radios, Sleeper
-from flowroute.gateway.stages import Carriage, Stage, View
 from flowroute.planning import deadlines
 from flowroute.planning.backlogs import Backlog
 from flowroute.planning.carriers import Carrier, fitting, outrun, tariffs

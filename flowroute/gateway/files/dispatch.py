@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
 
 from flowroute.config.model import Policy
-from flowroute.gateway.dues import GRAIN, Dues
-from flowroute.gateway.lineup import Job, Lineup, Use
+from flowroute.gateway.files.dues import GRAIN, Dues
+from flowroute.gateway.files.lineup import Job, Lineup, Use
 from flowroute.gateway.loop import Loop
 from flowroute.sending.errand import Cancellation, Errand, Outcome
 from flowroute.sending.flow import Flow

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from flowroute.config.model import Config
-from flowroute.gateway.radios import Sleeper
-from flowroute.gateway.stages import Carriage, View
+from flowroute.gateway.delivery.radios import Sleeper
+from flowroute.gateway.delivery.stages import Carriage, View
 from flowroute.links.quota import Account
 from flowroute.planning.carriers import Carrier
 from flowroute.planning.forecast import Feed, HoltWinters, Outlook

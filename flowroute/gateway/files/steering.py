@@ -5,11 +5,11 @@ import time
 from collections import defaultdict
 
 from flowroute.config.model import Config
-from flowroute.gateway.dispatch import Dispatcher
-from flowroute.gateway.lineup import Job
+from flowroute.gateway.delivery.stages import Carriage, Load, Stage, View
+from flowroute.gateway.files.dispatch import Dispatcher
+from flowroute.gateway.files.lineup import Job
 from flowroute.gateway.loop import Loop, Timer
 from flowroute.gateway.planner import Problem
-from flowroute.gateway.stages import Carriage, Load, Stage, View
 from flowroute.planning import model
 from flowroute.sending.flow import Flow
 from flowroute.sending.path import Kind

@@ -6,8 +6,8 @@ from typing import Any
 
 from flowroute.config.classes import Preference
 from flowroute.config.model import Config, Policy
-from flowroute.gateway.stages import Carriage, Receipt, Stage, View
-from flowroute.gateway.turns import SLOT, Link, Turns
+from flowroute.gateway.delivery.stages import Carriage, Receipt, Stage, View
+from flowroute.gateway.delivery.turns import SLOT, Link, Turns
 from flowroute.links.table import LinkTable
 from flowroute.planning.debts import Channel, Debts
 from flowroute.planning.model import Uplink

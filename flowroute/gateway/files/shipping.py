@@ -14,15 +14,15 @@ from typing import Any
 from flowroute.config.model import Config, Policy
 from flowroute.config.reading import read_text
 from flowroute.errors import ConfigError, FlowrouteError
-from flowroute.gateway import file_status
-from flowroute.gateway.aftercare import Aftercare
-from flowroute.gateway.dispatch import Dispatcher
-from flowroute.gateway.file_status import FileStatus
-from flowroute.gateway.lineup import Job
+from flowroute.gateway.delivery.stages import Receipt
+from flowroute.gateway.files import file_status
+from flowroute.gateway.files.aftercare import Aftercare
+from flowroute.gateway.files.dispatch import Dispatcher
+from flowroute.gateway.files.file_status import FileStatus
+from flowroute.gateway.files.lineup import Job
+from flowroute.gateway.files.steering import Steering
 from flowroute.gateway.loop import Loop
 from flowroute.gateway.planner import Problem
-from flowroute.gateway.stages import Receipt
-from flowroute.gateway.steering import Steering
 from flowroute.links.table import LinkTable
 from flowroute.planning import model
 from flowroute.sending.dial import Fault

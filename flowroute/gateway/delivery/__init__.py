@@ -1,0 +1,1 @@
+"""The stages that carry out a policy's `[delivery]` table."""

@@ -1,0 +1,1 @@
+"""Takes each file from the spool to a flow, and sees to what follows."""

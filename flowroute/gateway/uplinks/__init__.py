@@ -1,0 +1,1 @@
+"""Follows the uplinks, and steers other programs' traffic over them."""
