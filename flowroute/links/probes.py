@@ -1,7 +1,7 @@
 """One question to one host through one uplink, on a socket of its own.
 
-scapy builds and reads the packets. Its layers are imported by the first probe that needs them, as
-they cost some 30 MB.
+scapy builds the packets. Its layers are imported by the first probe that needs them, as they cost
+some 30 MB. It never sees a reply: anyone may send one, and its parsers raise on malformed packets.
 """
 
 import ctypes
@@ -20,6 +20,8 @@ from flowroute.links.discovery import family_of
 from flowroute.links.egress import Egress
 
 _ETH_P_ARP = 0x0806
+_ARP_REPLY = struct.pack("!HBBH", 0x0800, 6, 4, 2)  # IPv4, the sizes of its addresses, a reply
+_DNS_RESPONSE = 0x80
 _TCPI_TOTAL_RETRANS = struct.Struct("100xI")
 
 logging.getLogger("scapy").setLevel(logging.ERROR)
@@ -52,12 +54,12 @@ class Ping(Probe):
         if self._version == 4:
             from scapy.layers.inet import ICMP
 
-            self._layer, self._reply, protocol = ICMP, 0, socket.IPPROTO_ICMP
+            self._reply, protocol = 0, socket.IPPROTO_ICMP
             self._request = bytes(ICMP(id=identity) / self._token)
         else:
-            from scapy.layers.inet6 import ICMPv6EchoReply, ICMPv6EchoRequest
+            from scapy.layers.inet6 import ICMPv6EchoRequest
 
-            self._layer, self._reply, protocol = ICMPv6EchoReply, 129, socket.IPPROTO_ICMPV6
+            self._reply, protocol = 129, socket.IPPROTO_ICMPV6
             # The kernel fills in the checksum, which covers the source address that it picks.
             self._request = bytes(ICMPv6EchoRequest(id=identity, cksum=0, data=self._token))
         family = family_of(target.address)
@@ -76,7 +78,7 @@ class Ping(Probe):
             return False
         if self._version == 4 and self.socket.type == socket.SOCK_RAW:
             packet = packet[(packet[0] & 0x0F) * 4 :]
-        return len(packet) >= 16 and self._layer(packet[:16]).type == self._reply
+        return len(packet) >= 16 and packet[0] == self._reply
 
 
 class Handshake(Probe):
@@ -110,7 +112,6 @@ class Query(Probe):
     def __init__(self, target: Target, egress: Egress) -> None:
         from scapy.layers.dns import DNS, DNSQR
 
-        self._layer = DNS
         self._peer = (str(target.address), target.port or 53)
         self._identity = int.from_bytes(os.urandom(2))
         self._request = bytes(DNS(id=self._identity, rd=1, qd=DNSQR(qname=".", qtype="A")))
@@ -122,10 +123,8 @@ class Query(Probe):
 
     def read(self) -> bool:
         packet = self.socket.recv(512)
-        if len(packet) < 12:
-            return False
-        header = self._layer(packet[:4] + bytes(8))  # a stranger's records are left unparsed
-        return bool(header.id == self._identity and header.qr)
+        ours = len(packet) >= 12 and int.from_bytes(packet[:2]) == self._identity
+        return ours and bool(packet[2] & _DNS_RESPONSE)
 
 
 class Arp(Probe):
@@ -148,9 +147,7 @@ class Arp(Probe):
 
     def read(self) -> bool:
         packet = self.socket.recv(28)
-        if len(packet) < 28 or packet[14:18] != socket.inet_aton(self._peer):
-            return False
-        return bool(self._layer(packet).op == 2)
+        return packet[2:8] == _ARP_REPLY and packet[14:18] == socket.inet_aton(self._peer)
 
     def close(self) -> None:
         # Closing a packet socket waits for an RCU grace period, which would add to other timings.

@@ -2,6 +2,7 @@
 
 import select
 import socket
+import struct
 import threading
 import time
 from ipaddress import ip_address
@@ -105,3 +106,28 @@ def test_the_http_probe_tells_a_portal_from_the_web_and_from_a_broken_server(hea
                 find_portal(probe, Egress("lo"))
         else:
             assert find_portal(probe, Egress("lo")) == (verdict and site + verdict)
+
+
+def test_a_malformed_arp_packet_is_no_answer(lab):
+    hop, router = "10.2.0.77", lab["lte"].router
+
+    def garble():
+        # Its hardware addresses claim 16 bytes each, which the packet has no room for.
+        packet = struct.pack("!HHBBH6x4s10x", 1, 0x0800, 16, 4, 2, socket.inet_aton(hop))
+        with router.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as neighbour:
+            neighbour.sendto(packet, ("inner", 0x0806, 0, 0, b"\xff" * 6))
+
+    assert not answered(lab, "arp", hop, patience=0.1, meanwhile=garble)
+
+
+def test_a_short_icmp_packet_of_another_type_is_no_answer(lab):
+    lab.server.sysctl({"ipv4/icmp_echo_ignore_all": 1})
+    with lab.server.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP) as server:
+        server.bind((Lab.TARGETS[0], 0))
+        server.settimeout(10)
+
+        def garble():
+            packet, peer = server.recvfrom(256)
+            server.sendto(b"\x0e" + packet[21:], peer)  # a time stamp's reply has 20 bytes, not 16
+
+        assert not answered(lab, "icmp", Lab.TARGETS[0], patience=0.1, meanwhile=garble)
