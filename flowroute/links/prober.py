@@ -115,6 +115,8 @@ class Prober:
             link.assignment = assignment
             if link.watch and orders:
                 link.watch.orders = orders
+        asked = (each.orders.targets for each in assignments.values() if each.orders)
+        self.refused &= {target.written for targets in asked for target in targets}
 
     def _doubt(self, name: str) -> None:
         if (link := self._links.get(name)) and link.watch:
@@ -162,11 +164,14 @@ class Prober:
 
     def _count(self, now: float) -> None:
         seconds, self._counted = now - self._counted, now
-        readings = read_counters(
-            {link.assignment.egress.interface for link in self._links.values()}
-        )
+        interfaces = {link.assignment.egress.interface for link in self._links.values()}
+        try:
+            readings = read_counters(interfaces)
+        except OSError:  # out of descriptors, say
+            readings = {}
         for link in self._links.values():
             if (reading := readings.get(link.assignment.egress.interface)) is None:
+                link.counters = None  # or the next reading would look like a burst
                 continue
             if link.watch and link.counters and math.isfinite(seconds):
                 link.watch.traffic(reading.since(link.counters), seconds)
@@ -183,7 +188,7 @@ class Prober:
         try:
             probe = prepare(sent.target, link.assignment.egress)
         except PermissionError:
-            if sent.target.kind != "arp":
+            if link.watch and sent.target in link.watch.orders.targets:
                 self.refused |= {sent.target.written}
             return
         except OSError:
