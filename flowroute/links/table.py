@@ -313,7 +313,7 @@ class LinkTable:
             entry.stalled,
             entry.receiver_fault is None,
             entry.failing_targets,
-            entry.portal,
+            entry.portal and entry.portal.partition("?")[0],  # the rest may change at every fetch
         )
         if facts != entry.told:
             entry.told = facts

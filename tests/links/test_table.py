@@ -164,3 +164,14 @@ def test_a_radio_s_sleep_is_no_flap_and_keeps_its_figures(table):
     table.wake("lte")
     table.wake_failed("lte", "it did not wake", 60)
     assert (link(table).state, link(table).reason) == ("down", "it did not wake")
+
+
+def test_a_portal_s_new_session_token_is_shown_but_is_no_news():
+    changes = []
+    table = make_table(on_change=lambda: changes.append(1))
+    table.captive("lte", "http://192.0.2.1/login?challenge=1")
+    changes.clear()
+    table.captive("lte", "http://192.0.2.1/login?challenge=2")
+    assert (changes, link(table).portal) == ([], "http://192.0.2.1/login?challenge=2")
+    table.captive("lte", "http://192.0.2.2/login?challenge=3")
+    assert changes == [1]
