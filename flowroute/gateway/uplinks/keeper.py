@@ -186,10 +186,12 @@ class Keeper:
         self._due["count"] = began + min(5.0, max(1.0, 40 * (time.monotonic() - began)))
 
     def _report(self) -> Report:
-        router = self._router
+        router, config = self._router, self._applied_config
+        # If the kernel could not be read since a reload, the router's exits are those of before.
+        configured = {(name, uplink.interface) for name, uplink in config.uplinks.items()}
         return Report(
-            self._applied_config,
-            router.exits,
+            config,
+            tuple(exit for exit in router.exits if (exit.name, exit.interface) in configured),
             router.firewall.backend.name if router.firewall else None,
             (*router.warnings, *filter(None, [self._failure])),
             router.repairs,
