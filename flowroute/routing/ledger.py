@@ -39,6 +39,7 @@ class Ledger:
         self.made: list[str] = []  # tables and built-in chains that iptables-nft made for us
         self.boot = _boot()
         self._saved: str | None = None
+        self._unwritable = False
         try:
             stored = json.loads(self._path.read_bytes())
             self.uplinks, self.policies, self.rp_filter = (
@@ -52,8 +53,13 @@ class Ledger:
                 self.rp_filter, self.backend, self.made = {}, None, []
         except (FileNotFoundError, PermissionError):
             pass
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
-            log.warning("%s is damaged and will be written anew", printable(str(self._path)))
+        except OSError as error:
+            log.warning("cannot read %s: %s", printable(str(self._path)), error.strerror)
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            log.warning(
+                "%s is damaged, so uplinks and policies are numbered anew; that needs no mend",
+                printable(str(self._path)),
+            )
 
     @property
     def folder(self) -> Path:
@@ -70,11 +76,13 @@ class Ledger:
             self.save()
 
     def save(self) -> None:
-        """A full or read-only disk must not stop the routing."""
+        """A full or read-only disk must not stop the routing. The next call tries again.
+
+        The folder is not synced: a power loss takes with it all that the ledger describes.
+        """
         text = json.dumps({key: value for key, value in vars(self).items() if key[0] != "_"})
         if text == self._saved:
             return
-        self._saved = text
         draft = self._path.with_suffix(".new")
         try:
             draft.unlink(missing_ok=True)
@@ -84,7 +92,11 @@ class Ledger:
                 os.fsync(file.fileno())
             os.replace(draft, self._path)
         except OSError as error:
-            log.warning("cannot write %s: %s", printable(str(self._path)), error.strerror)
+            if not self._unwritable:
+                log.warning("cannot write %s: %s", printable(str(self._path)), error.strerror)
+            self._unwritable = True
+        else:
+            self._saved, self._unwritable = text, False
 
 
 def _boot() -> str:

@@ -42,3 +42,20 @@ def test_sysctls_of_an_earlier_boot_are_not_restored(tmp_path):
     path = tmp_path / "network.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"boot": "another"}))
     assert Ledger(tmp_path).rp_filter == {}
+
+
+def test_a_ledger_that_could_not_be_written_is_written_once_it_can_be(tmp_path, caplog):
+    ledger = Ledger(tmp_path / "state")
+    ledger.rp_filter = {"wwan0": 1}
+    ledger.save()
+    ledger.save()
+    assert len(caplog.messages) == 1
+    (tmp_path / "state").mkdir()
+    ledger.save()
+    assert Ledger(tmp_path / "state").rp_filter == {"wwan0": 1}
+
+
+def test_a_ledger_that_cannot_be_read_is_not_called_damaged(tmp_path, caplog):
+    (tmp_path / "network.json").mkdir()
+    Ledger(tmp_path)
+    assert "Is a directory" in caplog.text and "is damaged" not in caplog.text
