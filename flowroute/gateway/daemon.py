@@ -83,7 +83,8 @@ class Gateway:
     def warnings(self) -> list[str]:
         of_files = self.shipping.warnings() if self.shipping is not None else []
         of_links = [*self.radios.warnings(), *self.network.warnings()]
-        return [*self.usage.warnings(), *of_files, *of_links, *self.config.warnings]
+        of_plans = self.planner.warnings()
+        return [*self.usage.warnings(), *of_files, *of_links, *of_plans, *self.config.warnings]
 
     def _sent(self) -> Counter[tuple[str, str]]:
         sent = Counter(self.shipping.sent() if self.shipping is not None else {})
