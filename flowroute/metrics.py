@@ -76,9 +76,12 @@ class Exporter:
                 self._closed.wait(0.1)
                 continue
             if self._places.acquire(blocking=False):
-                threading.Thread(target=self._serve, args=(client,), daemon=True).start()
-            else:
-                client.close()
+                try:
+                    threading.Thread(target=self._serve, args=(client,), daemon=True).start()
+                    continue
+                except RuntimeError:  # out of threads
+                    self._places.release()
+            client.close()
 
     def _serve(self, client: socket.socket) -> None:
         try:

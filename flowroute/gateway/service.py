@@ -12,6 +12,7 @@ from flowroute.config.table import suggest
 from flowroute.errors import ConfigError, FlowrouteError
 from flowroute.gateway.control import Commands, ControlSocket, call_on
 from flowroute.gateway.explain import Question, explain
+from flowroute.gateway.loop import Timer
 from flowroute.gateway.status import report
 from flowroute.notify import notify, watchdog_interval
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_RETRY_METRICS = 2.0
+
 
 class Service:
     """Takes the control socket at once, and answers on it when the loop runs."""
@@ -29,6 +32,7 @@ class Service:
         self._gateway = gateway
         self._exporter: Exporter | None = None
         self._exporting: tuple[str, int] | None = None
+        self._retry: Timer | None = None
         self._pending: list[str] = []
         self._metrics_fault: str | None = None
         self._reload_error: str | None = None
@@ -104,11 +108,14 @@ class Service:
         return uplink
 
     def _export(self, address: tuple[str, int] | None) -> None:
-        """A port that is taken must not stop the gateway. The next reload tries again."""
+        """A port that is taken, or an address that the host has yet to get, is tried again."""
+        if self._retry is not None:
+            self._retry.cancel()
         if self._exporter is not None:
             if address == self._exporting:
                 return
             self._exporter.close()
+        told = self._metrics_fault
         self._exporter, self._exporting, self._metrics_fault = None, address, None
         if address is not None:
             from flowroute.gateway.metrics import describe
@@ -119,7 +126,9 @@ class Service:
                 self._exporter = Exporter(address, lambda: describe(status()))
             except FlowrouteError as error:
                 self._metrics_fault = str(error)
-                log.error("%s", error)
+                if self._metrics_fault != told:
+                    log.error("%s", error)
+                self._retry = self._gateway.loop.later(_RETRY_METRICS, self._export, address)
 
     def _feed_watchdog(self) -> None:
         if interval := watchdog_interval():

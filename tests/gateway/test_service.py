@@ -318,6 +318,8 @@ def test_metrics_are_on_loopback_and_follow_reloads(lab, metered_site):
     with lab.gateway.call(socket.create_server, ("127.0.0.1", 9464)):
         metered_site.configure("[metrics]")
         assert "cannot serve metrics" in ask(metered_site.socket, "reload")["warnings"][0]
+    wait_for(listeners, "the port to be taken up once it is free")
+    assert not any("metrics" in warning for warning in status(metered_site)["warnings"])
 
 
 @pytest.mark.slow
