@@ -4,6 +4,8 @@ import itertools
 import os
 import re
 import tomllib
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from flowroute.config import addresses, deadlines, model, pacing, units
@@ -48,6 +50,7 @@ DEFAULT_IGNORE = (
     *(".*.sw[opx]", ".#*", ".~lock.*#", ".~tmp~/", ".fuse_hidden*", "/lost+found/"),
 )
 _DEFAULT = model.Config(uplinks={})
+_POLICIES = _DEFAULT.path.with_name("policies")
 _LONGEST_SOCKET_PATH = 107  # sun_path, less its terminator
 _CONGESTION_CONTROLS = ("cubic", "bbr", "reno", "hybla", "westwood")
 
@@ -84,10 +87,9 @@ def load(path: Path) -> model.Config:
             if "metrics" in top
             else None
         ),
-        warnings=tuple(warnings),
     )
     _keep_secrets_out_of_spool(top, config)
-    return config
+    return replace(config, warnings=(*warnings, *_patterns_with_the_spools_path(config)))
 
 
 def socket_path(path: Path) -> Path:
@@ -148,12 +150,12 @@ def _socket(top: Table) -> Path:
 def _policies(
     top: Table, uplinks: dict[str, model.UplinkConfig], warnings: list[str]
 ) -> tuple[model.Policy, ...]:
-    folder = _path(top, "policies", Path("/etc/flowroute/policies"))
+    folder = _path(top, "policies", _POLICIES)
     if os.path.isdir(folder):
         return load_policies(folder, uplinks, warnings)
-    if "policies" in top:
+    if "policies" in top or os.path.lexists(folder):
         # Carrying on would send data over uplinks that its policy forbids.
-        raise top.error("policies", f"{folder} is not a folder; create it, or take the key out")
+        raise top.error("policies", f"{folder} is not a folder; create it, or name another")
     return ()
 
 
@@ -287,3 +289,15 @@ def _keep_secrets_out_of_spool(top: Table, config: model.Config) -> None:
     for what, path in (("state folder", config.state), ("token", config.receiver.token_file)):
         if Path(os.path.realpath(path)).is_relative_to(spool):
             raise top.error("spool", f"holds the {what}, which would be sent; move {path} out")
+
+
+def _patterns_with_the_spools_path(config: model.Config) -> Iterator[str]:
+    """They are valid, and match nothing that their writer meant."""
+    owners = {f"policy {policy.name}": policy.match.files for policy in config.policies}
+    for owner, patterns in {"files.ignore": config.files.ignore, **owners}.items():
+        for text in patterns.written:
+            if text.startswith(f"{config.spool}/"):
+                yield printable(
+                    f'{owner}: the pattern "{text}" is matched within the spool;'
+                    f' write "{text.removeprefix(str(config.spool))}"'
+                )

@@ -54,6 +54,11 @@ def read_text(path: Path) -> str:
     return re.sub("(?m)^\ufeff+", "", re.sub("\r+\n|\r", "\n", text)).rstrip("\x1a")
 
 
+def is_token(text: str) -> bool:
+    """Whether a secret was pasted in the wrong place, where no message may repeat it."""
+    return re.search(r"flowroute\d+\.[\w-]{80}", text) is not None
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TypeVar
 
-from flowroute.config.reading import read_text
+from flowroute.config.reading import is_token, read_text
 from flowroute.errors import ConfigError
 from flowroute.text import printable
 
@@ -87,6 +87,8 @@ class Table:
             raise self.error(key, "write one number, or one text in quotes")
         try:
             text = str(value)
+            if is_token(text):
+                raise ValueError("a token belongs in a file of its own, which token_file names")
             if re.search("[\udc80-\udcff]", text):
                 raise ValueError(f'"{text}" is not UTF-8; save the file as UTF-8')
             if "\0" in text:
@@ -164,7 +166,7 @@ def _dotted(table: str, key: str) -> str:
 
 def _syntax(text: str, complaint: str) -> str:
     """Adds the line and the likely mend to tomllib's complaint."""
-    place = re.search(r"at line (\d+)", complaint)
+    place = re.search(r"at line (\d+), column \d+\)$", complaint)
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     code = line.partition("#")[0]
     if re.search(r"[\w-]{40}", line):  # tokens stay out of logs

@@ -24,6 +24,7 @@ _SECONDS = {
     }.items()
     for spelling in spellings.split()
 }
+_CENTURY = 36525 * 86400  # a thread cannot be made to wait for more than 292 years
 _WATTS = {"mw": 1e-3, "w": 1.0, "milliwatt": 1e-3, "milliwatts": 1e-3, "watt": 1.0, "watts": 1.0}
 _JOULES = {"mj": 1e-3, "j": 1.0, "joule": 1.0, "joules": 1.0, "mwh": 3.6}
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
@@ -60,7 +61,10 @@ def parse_rate(text: str) -> float:
 
 def parse_duration(text: str) -> float:
     """Seconds."""
-    return _scaled(text, _SECONDS, 'a time, such as "300 ms", "30 s" or "5 min"')
+    seconds = _scaled(text, _SECONDS, 'a time, such as "300 ms", "30 s" or "5 min"')
+    if seconds > _CENTURY:
+        raise ValueError(f"{_quoted(text)} is over 100 years; write a shorter time")
+    return seconds
 
 
 def parse_power(text: str) -> float:

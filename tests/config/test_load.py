@@ -137,6 +137,8 @@ def test_leftovers_of_editors_and_dpkg_are_not_policies(write, tmp_path):
         ('"12 Mbit/s"', "12", "uplinks.lte.bandwidth", "has no unit"),
         ('"12 Mbit/s"', "12 Mbit/s", "line 13", "in quotes"),
         ('"12 Mbit/s"', "\u201c12 Mbit/s\u201d", "line 13", "curly quotes"),
+        ("[routing]", '["at line 99"]\n["at line 99"]', "line 6", "given twice"),
+        ("[routing]", '[files]\nidle = "999999 d"\n[routing]', "files.idle", "100 years"),
         ("20 GB", "0 GB", "uplinks.lte.quota", "leave the key out"),
         ("= 2.0", "= nan", "uplinks.lte.cost_per_gb", "a price"),
         ("= 15", "= 32", "uplinks.lte.quota_reset_day", "1 to 31"),
@@ -194,10 +196,31 @@ def test_a_value_in_an_unknown_encoding_is_not_guessed_at(write):
         load(path)
 
 
-def test_a_token_pasted_into_the_configuration_is_not_repeated_in_the_error(write):
+@pytest.mark.parametrize("line", ["token = {}", 'token_file = "{}"'])
+def test_a_token_pasted_into_the_configuration_is_not_repeated_in_the_error(write, line):
+    pasted = "[receiver]\n" + line.format("flowroute1." + "secret" * 20)
     with pytest.raises(ConfigError, match="file of its own") as raised:
-        load(write(GATEWAY + "token = flowroute1." + "secret" * 20))
+        load(write(GATEWAY.replace("[receiver]", pasted)))
     assert "secret" not in str(raised.value)
+
+
+def test_default_policies_that_are_out_of_reach_are_not_taken_for_none(write, monkeypatch):
+    path = write(GATEWAY.replace('policies = "policies"', ""))
+    monkeypatch.setattr(loading, "_POLICIES", path.with_name("default"))
+    assert load(path).policies == ()
+    path.with_name("default").symlink_to("on a disk that is not mounted")
+    with pytest.raises(ConfigError, match="not a folder"):
+        load(path)
+
+
+def test_a_pattern_that_repeats_the_spools_path_is_warned_of(write, tmp_path):
+    assert load(write()).warnings == ()
+    gateway = GATEWAY + f'[files]\nignore = ["{tmp_path}/spool/cache/"]'
+    ignored, matched = load(
+        write(gateway, POLICY.replace("ecg/", f"{tmp_path}/spool/ecg/"))
+    ).warnings
+    assert "files.ignore" in ignored and ignored.endswith('write "/cache/"')
+    assert "policy ecg" in matched and matched.endswith('write "/ecg/**"')
 
 
 @pytest.mark.parametrize("name", ["/dev/zero", "/", "/no/such/file"])
