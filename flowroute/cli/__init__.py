@@ -3,7 +3,7 @@
 import importlib
 import io
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
@@ -86,10 +86,15 @@ def main() -> None:
     try:
         commands(prog_name="flowroute")
     except FlowrouteError as error:
-        lines = "\n".join(printable(line) for line in str(error).split("\n"))
-        click.echo(f"flowroute: {lines}", err=True)
-        sys.exit(error.exit_status)
+        _fail(str(error), error.exit_status)
     except OSError as error:
         subject = f"{error.filename}: " if error.filename else ""
-        click.echo(printable(f"flowroute: {subject}{error.strerror or error}"), err=True)
-        sys.exit(1)
+        _fail(printable(f"{subject}{error.strerror or error}"), 1)
+
+
+def _fail(message: str, exit_status: int) -> NoReturn:
+    from flowroute.cli.logs import error_prefix
+
+    for line in f"flowroute: {message}".split("\n"):
+        click.echo(error_prefix() + printable(line), err=True)
+    sys.exit(exit_status)

@@ -3,9 +3,11 @@
 import logging
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import TracebackType
 
 from flowroute.text import printable
 
@@ -23,6 +25,22 @@ def setup(verbose: bool = False) -> None:
         handler.addFilter(FloodFilter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("flowroute").setLevel(logging.DEBUG if verbose else logging.INFO)
+    sys.excepthook = _log_crash
+    threading.excepthook = lambda crash: _log_crash(*crash[:3])
+
+
+def error_prefix() -> str:
+    """Makes a line on standard error count as an error, if the journal reads it."""
+    return f"<{_PRIORITIES[logging.ERROR]}>" if _is_journal() else ""
+
+
+def _log_crash(
+    kind: type[BaseException], error: BaseException | None, trace: TracebackType | None
+) -> None:
+    """Python's own report would be neither escaped nor among the journal's errors."""
+    if error is not None and kind is not SystemExit:
+        name = threading.current_thread().name
+        logging.getLogger("flowroute").critical("%s crashed", name, exc_info=(kind, error, trace))
 
 
 @dataclass(slots=True)
