@@ -81,8 +81,9 @@ _HINTS = {"sources": " (see --from)", "dscp": " (see --dscp)"}
 def _row(link: Answer, answer: Answer) -> list[str | Span]:
     if link["excluded"]:
         return [link["uplink"], *[""] * 6, Span(link["excluded"], "red")]
+    bounds = answer["require"] | {"bandwidth": answer["load_bps"]}
     broken = [
-        f"{key} {_figure(key, link[key])} breaks {_figure(key, answer['require'][key])}"
+        f"{key} {_figure(key, link[key])} breaks {_figure(key, bounds[key])}"
         for key in link["unmet"]
     ]
     verdict = "; ".join(filter(None, [*(broken or ["meets the requirements"]), link["remark"]]))

@@ -12,7 +12,7 @@ import click
 from flowroute.cli.options import config_option
 from flowroute.config.addresses import parse_interface
 from flowroute.config.model import Config
-from flowroute.config.reading import read_text
+from flowroute.config.reading import is_token, read_text
 from flowroute.errors import ConfigError, FlowrouteError
 from flowroute.links.inventory import Interface, Kind, interfaces
 from flowroute.text import printable
@@ -100,6 +100,11 @@ def init(path: Path, token_source: str | None, named: tuple[str, ...]) -> None:
 
 
 def _read_token(source: str, destination: Path) -> Token:
+    if is_token(source):
+        raise ConfigError(
+            "--token takes a file's name, since other users can see a command's arguments."
+            " Write `--token -`, and paste the token when asked."
+        )
     if source != "-":
         text = read_text(Path(source))
     elif sys.stdin.isatty():

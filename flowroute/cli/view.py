@@ -32,6 +32,8 @@ class Pace:
         for flow in status["flows"]:
             if flow["state"] == "sending":
                 seen = self._seen[flow["name"]] = earlier.get(flow["name"], deque())
+                if seen and now < seen[-1][0]:  # the gateway has restarted
+                    seen.clear()
                 seen.append((now, _progress(flow)))
                 while len(seen) > 2 and now - seen[0][0] > _PACE_WINDOW:
                     seen.popleft()

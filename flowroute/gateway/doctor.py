@@ -241,7 +241,7 @@ def _check_receiver(
 
     links = status["uplinks"] if status else {}
     spared = {name for name, link in links.items() if link["state"] in ("drained", "spent")}
-    with ThreadPoolExecutor(len(attached)) as threads:
+    with ThreadPoolExecutor(len(config.uplinks)) as threads:
         yield from threads.map(
             dial, [n for n in attached if not attached[n].fault and n not in spared]
         )

@@ -53,6 +53,7 @@ def explain(gateway: "Gateway", question: Question) -> dict[str, Any]:
         return _about(subject)
     answer = _about(subject)
     flow, choice, answer["file"] = _planned(gateway, subject)
+    answer["load_bps"] = max(flow.load, subject.policy.require.bandwidth or 0.0)
     uplinks = gateway.planner.problem.uplinks
     answer["selector"] = {
         "algorithm": gateway.planner.problem.settings.algorithm,
@@ -60,7 +61,7 @@ def explain(gateway: "Gateway", question: Question) -> dict[str, Any]:
     }
     figures = {link.name: asdict(link) for link in uplinks}
     # The selector knows only that a link is barred. Judged without the bar, it shows why.
-    judged = judge(uplinks, replace(flow, barred=frozenset()))
+    judged = judge(uplinks, replace(flow, policy=subject.policy, barred=frozenset()))
     judged.sort(key=lambda verdict: bool(verdict.excluded or verdict.uplink in flow.barred))
     verdicts = {v.uplink: figures[v.uplink] | asdict(v) for v in judged}
     for verdict in judged:
@@ -102,6 +103,7 @@ def _about(subject: _Subject) -> dict[str, Any]:
         "require": asdict(policy.require),
         "allowed": policy.uplinks,
         "file": None,
+        "load_bps": None,
         "uplinks": None,
         "choice": None,
         "shares": None,

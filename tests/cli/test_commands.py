@@ -7,6 +7,7 @@ import pty
 import re
 import select
 import signal
+import socket
 import struct
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 from flowroute.cli import commands
+from flowroute.cli.view import Pace
 from flowroute.config.load import load
 from flowroute.control import ask
 from flowroute.lab import Lab, Profile, Site, wait_for
@@ -72,6 +74,9 @@ def test_init_finds_the_uplinks_and_writes_what_check_accepts(lab, site):
 def test_init_needs_no_token_but_writes_nothing_for_a_bad_one_or_with_no_uplink(lab, site):
     site.config = site.folder / "new/flowroute.toml"
     assert command(site, "init", "--token", "-", input=TOKEN[:-9]).returncode == 2
+    pasted = command(site, "init", "--token", TOKEN)
+    assert pasted.returncode == 2 and "--token -" in pasted.stderr
+    assert TOKEN[11:40] not in pasted.stderr
     alone = lab.server.run(*FLOWROUTE, "init", "-c", site.config, "--uplink", "none0", check=False)
     assert alone.returncode == 2 and "no interface none0" in alone.stderr
     assert not site.config.parent.exists()
@@ -147,6 +152,18 @@ def test_doctor_tells_what_a_gateway_without_capabilities_cannot_do(lab, site):
     assert re.search(r"error +rp-filter .*lte0", printed)
 
 
+def test_doctor_tries_no_link_whose_radio_is_still_waking(make_lab):
+    lab = make_lab([Profile("lte")])
+    site = Site(lab)
+    site.configure(uplinks={"lte": {"radio.on": "true", "radio.off": "true"}})
+    lab["lte"].carrier(False)
+    site.invite()
+    site.gateway.start()
+    result = command(site, "doctor")
+    assert "lte: it is waking" in result.stdout
+    assert (result.returncode, result.stderr) == (0, "")
+
+
 ECG = """\
 class = "realtime-data"
 prefer = "cost"
@@ -193,6 +210,22 @@ def test_explain_gives_the_policy_each_verdict_and_the_choice(make_lab):
         assert command(site, "explain", wrong).returncode == 2
 
 
+def test_explain_tells_of_a_link_that_is_too_narrow_for_measured_traffic(lab, site):
+    site.configure(ROUTING, receiver=False, uplinks={"umts": {"bandwidth": "1 kbit/s"}})
+    lab["umts"].change(rate=20e3)
+    site.gateway.start()
+
+    def explained():
+        for _ in range(100):
+            phone.sendto(bytes(1400), (Lab.RECEIVER, 5060))
+        result = command(site, "explain", f"udp://{Lab.RECEIVER}:5060")
+        assert result.stderr == ""
+        return re.search(r"^umts .*bandwidth \S+ \S*bit/s breaks \S+ \S*bit/s", result.stdout, re.M)
+
+    with lab.lan.socket(kind=socket.SOCK_DGRAM) as phone:
+        wait_for(explained, "the verdict on umts")
+
+
 def test_status_says_so_when_no_gateway_runs(site):
     result = command(site, "status")
     assert result.returncode == 1 and "no gateway is running" in result.stderr
@@ -208,6 +241,14 @@ def test_status_shows_hostile_names_as_text(site):
     assert re.search(r"^\[red\]a\\n\\x1b\[2J\\xff +default +delivered .* 100% +1 B", printed, re.M)
     wifi = site.status()["uplinks"]["wifi"]
     assert {"state", "rtt_ms", "jitter_ms", "loss", "bandwidth_bps"} <= wifi.keys()
+
+
+def test_the_time_left_is_estimated_afresh_after_the_gateway_restarts():
+    pace = Pace()
+    for uptime, done in ((5000, 100), (5001, 110), (1, 120), (2, 140)):
+        flow = {"name": "a", "state": "sending", "size": 200, "acknowledged": done, "received": 0}
+        pace.observe({"uptime_s": uptime, "flows": [flow]})
+    assert pace.seconds_left(flow) == 3
 
 
 class Watcher:
