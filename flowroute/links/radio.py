@@ -1,11 +1,8 @@
 """Runs the operator's commands that switch a radio on and off."""
 
-import os
-import signal
-import subprocess
 from collections.abc import Mapping
-from contextlib import suppress
 
+from flowroute import children
 from flowroute.config.model import UplinkConfig
 from flowroute.text import printable
 
@@ -44,18 +41,8 @@ def restore(uplinks: Mapping[str, UplinkConfig]) -> list[str]:
 
 
 def _run(command: tuple[str, ...], uplink: UplinkConfig, timeout: float) -> str | None:
-    environment = {key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"}
-    environment |= {"FLOWROUTE_UPLINK": uplink.name, "FLOWROUTE_INTERFACE": uplink.interface}
-    # No pipe: a dialler that the command leaves running would hold it open.
-    process = subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, env=environment, start_new_session=True
-    )
-    try:
-        status = process.wait(timeout)
-    except subprocess.TimeoutExpired:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(5)
+    facts = {"FLOWROUTE_UPLINK": uplink.name, "FLOWROUTE_INTERFACE": uplink.interface}
+    status = children.wait(children.start(command, children.environment() | facts), timeout)
+    if status is None:
         return f"was killed after {timeout:g} s: make it quicker, or raise radio.timeout"
     return f"ended with status {status}; the log has its output" if status else None

@@ -4,12 +4,11 @@ import logging
 import os
 import queue
 import re
-import signal
-import subprocess
 import threading
 from contextlib import suppress
 from pathlib import Path
 
+from flowroute import children
 from flowroute.config.model import HooksConfig
 from flowroute.links.table import Link
 from flowroute.text import printable
@@ -26,7 +25,7 @@ class Hooks:
         self._events: queue.Queue[tuple[HooksConfig, dict[str, str]] | None] = queue.Queue()
         self._thread: threading.Thread | None = None
         self._lock = threading.Lock()
-        self._process: subprocess.Popen[bytes] | None = None
+        self._child: children.Child | None = None
         self._stopped = False
 
     def fire(self, config: HooksConfig, link: Link, previous: str) -> None:
@@ -44,8 +43,8 @@ class Hooks:
     def stop(self) -> None:
         with self._lock:
             self._stopped = True
-            if self._process and self._process.returncode is None:
-                _kill(self._process)
+            if self._child:
+                children.kill(self._child)
         self._events.put(None)
 
     def _run(self) -> None:
@@ -62,26 +61,13 @@ class Hooks:
     def _execute(self, path: Path, facts: dict[str, str], timeout: float) -> str | None:
         if path.stat().st_mode & 0o002:
             return "is skipped, since anyone may write to it: chmod o-w it"
-        environment = {k: v for k, v in os.environ.items() if k != "NOTIFY_SOCKET"} | facts
         with self._lock:
             if self._stopped:
                 return None
-            process = self._process = subprocess.Popen(
-                [path], stdin=subprocess.DEVNULL, env=environment, start_new_session=True
-            )
-        try:
-            status = process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            _kill(process)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(5)
+            child = self._child = children.start([str(path)], children.environment() | facts)
+        if (status := children.wait(child, timeout)) is None:
             return f"was killed after {timeout:g} s: make it quicker, or raise [hooks] timeout"
         return f"ended with status {status}" if status else None
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
 
 
 def _executables(folder: Path) -> list[Path]:

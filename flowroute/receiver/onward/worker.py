@@ -7,10 +7,8 @@ interpreter's lock against every acknowledgement.
 import logging
 import os
 import pickle
-import signal
 import socket
 import sqlite3
-import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from flowroute import children
 from flowroute.receiver import layout
 from flowroute.receiver.catalog import Catalog
 from flowroute.receiver.onward.faults import TaskError
@@ -30,24 +29,19 @@ if TYPE_CHECKING:
     from flowroute.receiver.onward.exporter import Exporter
 
 NICENESS = 10
-_NOT_FOR_COMMANDS = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_SECRET_ACCESS_KEY",
-    "AWS_SESSION_TOKEN",
-    "NOTIFY_SOCKET",
-)
+_CREDENTIALS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
 
 class Worker(logging.Handler):
     def __init__(self, line: socket.socket, root: Path, onward: Onward) -> None:
         super().__init__(logging.INFO)
         self._line = line
-        self._root = root
+        self._tree = Tree(root)
         self._onward = onward
-        self._environment = {k: v for k, v in os.environ.items() if k not in _NOT_FOR_COMMANDS}
+        self._environment = children.environment(*_CREDENTIALS)
         self._exporter: Exporter | None = None
         self._catalog = Catalog.reader(root / layout.PRIVATE)
-        self._commands: set[subprocess.Popen[bytes]] = set()
+        self._commands: set[children.Child] = set()
         self._speaking, self._building = threading.Lock(), threading.Lock()
         self._reading, self._spawning = threading.Lock(), threading.Lock()
 
@@ -67,12 +61,7 @@ class Worker(logging.Handler):
         timeout = self._onward.command_timeout
         with self._spawning:
             try:
-                process = subprocess.Popen(
-                    (*self._onward.command, path),
-                    stdin=subprocess.DEVNULL,
-                    env=self._environment | facts,
-                    start_new_session=True,
-                )
+                process = children.start((*self._onward.command, path), self._environment | facts)
             except OSError as error:
                 raise TaskError(f"the command cannot be run: {error.strerror}") from None
             self._commands.add(process)
@@ -80,7 +69,7 @@ class Worker(logging.Handler):
 
         def expire() -> None:
             late.set()
-            _kill(process)
+            children.kill(process)
 
         # Popen's own timeout polls, which would add up to 50 ms to every command.
         timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
@@ -101,7 +90,7 @@ class Worker(logging.Handler):
         """At once: whatever is under way is in the journal, and will be done again."""
         with self._spawning:
             for process in list(self._commands):
-                _kill(process)
+                children.kill(process)
             os._exit(0)
 
     def _say(self, number: int, outcome: object) -> None:
@@ -116,19 +105,13 @@ class Worker(logging.Handler):
                 assert self._onward.destination is not None
                 receiver, _ = self._catalog.identity()
                 self._exporter = Exporter(
-                    Tree(self._root), self._onward.destination, receiver, self._export_of
+                    self._tree, self._onward.destination, receiver, self._export_of
                 )
             return self._exporter
 
     def _export_of(self, gateway: bytes, generation: bytes) -> Export | None:
         with self._reading:
             return self._catalog.outbox.export(gateway, generation)
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    if process.returncode is None:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
 
 
 def main() -> None:
