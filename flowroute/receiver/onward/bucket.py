@@ -14,7 +14,13 @@ from botocore import exceptions
 from botocore.config import Config
 from urllib3.exceptions import HTTPError
 
-from flowroute.receiver.onward.faults import GoneError, OutageError, TaskError
+from flowroute.receiver.onward.faults import (
+    ConflictError,
+    GoneError,
+    OutageError,
+    TaskError,
+    UnsupportedError,
+)
 from flowroute.receiver.onward.settings import Destination
 
 log = logging.getLogger(__name__)
@@ -24,14 +30,6 @@ _CONFLICTS = {"PreconditionFailed", "ConditionalRequestConflict", "412"}
 _CONFLICTS |= {"ExistingObjectIsDirectory", "ExistingObjectIsFile", "XMinioParentIsObject"}
 _ABSENCES = {"404", "NoSuchKey", "NoSuchUpload", "InvalidObjectState", "InvalidRange"}
 _CREDENTIALS = "Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and what they are allowed to do"
-
-
-class ConflictError(TaskError):
-    """The object is no longer the one that we looked at."""
-
-
-class _UnsupportedError(TaskError):
-    pass
 
 
 @dataclass(frozen=True, slots=True)
@@ -153,7 +151,7 @@ class Bucket:
     def _write(self, operation: str, replaces: Stored | None, **arguments: object) -> None:
         if self._conditional:
             condition = {"If-Match": replaces.etag} if replaces else {"If-None-Match": "*"}
-            with suppress(_UnsupportedError):
+            with suppress(UnsupportedError):
                 self._call(operation, Condition=condition, **arguments)
                 return
         self._call(operation, **arguments)
@@ -181,7 +179,7 @@ class Bucket:
             ) from None
         except (exceptions.BotoCoreError, HTTPError) as error:
             # A key with a line break in it is refused in words that quote the request's header.
-            if "header" in str(error).lower():
+            if type(error) is exceptions.HTTPClientError and "header" in str(error).lower():
                 raise OutageError(f"a request cannot be formed. {_CREDENTIALS}") from None
             raise OutageError(f"the bucket cannot be reached: {error}") from None
 
@@ -195,7 +193,7 @@ class Bucket:
         if code in _ABSENCES:
             return GoneError(text)
         if status == 501:
-            return _UnsupportedError(text)
+            return UnsupportedError(text)
         if code == "NoSuchBucket":
             return OutageError(f"there is no bucket named {self._name}. Create it")
         if code == "RequestTimeTooSkewed":

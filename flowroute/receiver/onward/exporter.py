@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from flowroute.receiver import disk
-from flowroute.receiver.onward.bucket import Bucket, ConflictError, Stored
-from flowroute.receiver.onward.faults import GoneError, TaskError
+from flowroute.receiver.onward.bucket import Bucket, Stored
+from flowroute.receiver.onward.faults import ConflictError, GoneError, TaskError
 from flowroute.receiver.onward.keys import Keys
 from flowroute.receiver.onward.requests import Consignment, Receipt, Reference
 from flowroute.receiver.onward.settings import Destination
@@ -41,7 +41,7 @@ class _Facts:
     def of(cls, stored: Stored) -> "_Facts":
         said = {name.removeprefix("flowroute-"): text for name, text in stored.metadata.items()}
         with suppress(KeyError, ValueError):
-            if int(said["length"]) == stored.length and abs(int(said["mtime-ns"])) <= 2**63:
+            if int(said["length"]) == stored.length and abs(int(said["mtime-ns"])) < 2**63:
                 return cls(
                     bytes.fromhex(said["digest"]),
                     int(said["mtime-ns"]),

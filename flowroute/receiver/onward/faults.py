@@ -1,4 +1,8 @@
-"""How work on a task can fail. These cross from the worker's process to the receiver's."""
+"""How work on a task can fail.
+
+These are pickled by the worker, and the receiver imports their module to read them. So all of them
+stand here, away from boto3.
+"""
 
 
 class TaskError(Exception):
@@ -11,3 +15,11 @@ class OutageError(TaskError):
 
 class GoneError(TaskError):
     """The bytes that were wanted are no longer there, and trying again will not help."""
+
+
+class ConflictError(TaskError):
+    """The object is no longer the one that we looked at."""
+
+
+class UnsupportedError(TaskError):
+    """The bucket's server lacks that part of S3."""

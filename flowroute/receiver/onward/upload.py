@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flowroute.receiver.onward.bucket import Bucket, ConflictError, Stored
-from flowroute.receiver.onward.faults import GoneError, TaskError
+from flowroute.receiver.onward.bucket import Bucket, Stored
+from flowroute.receiver.onward.faults import ConflictError, GoneError, TaskError, UnsupportedError
 from flowroute.wire.digest import EMPTY, Digest, Mark
 
 PART = 8 << 20
@@ -67,6 +67,11 @@ class Upload:
         except (ConflictError, GoneError):
             abandon(self._bucket, self._note)
             raise
+        except UnsupportedError:
+            abandon(self._bucket, self._note)
+            if head is None:
+                raise
+            self.write(key, metadata, replaces, None)  # the server cannot copy a part
         except TaskError as error:
             if "InvalidPart" in str(error):  # a server that crashed may list a part that it lost
                 abandon(self._bucket, self._note)
@@ -83,7 +88,8 @@ class Upload:
 
     def _begin(self, purpose: list[str], metadata: Mapping[str, str]) -> str:
         upload = self._bucket.begin_upload(purpose[0], metadata)
-        with self._note.open("w") as note:
+        # Without the note it cannot resume. But a full disk may be waiting for this very export.
+        with suppress(OSError), self._note.open("w") as note:
             json.dump([upload, *purpose], note)
             note.flush()
             os.fsync(note.fileno())

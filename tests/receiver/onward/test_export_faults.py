@@ -238,3 +238,28 @@ def test_a_secret_with_a_line_break_stays_out_of_the_log(depot):
     depot.send("file", b"data")
     wait_for(lambda: depot.backlog()["failures"], "the backlog to show a failure")
     assert "hush" not in depot.receiver.log() + str(depot.backlog())
+
+
+def test_a_large_file_is_exported_though_its_upload_cannot_be_noted(depot):
+    """As on a full disk, which only the export and the removal after it can empty."""
+    patch = "import json\ndef dump(*_): raise OSError(28, 'disk full')\njson.dump = dump\n"
+    (depot.folder / "sitecustomize.py").write_text(patch)
+    depot.serve(PYTHONPATH=os.pathsep.join([str(depot.folder), *sys.path]))
+    depot.send("file", noise(9 * MB))
+    wait_for(lambda: not depot.tasks() or "disk full" in depot.receiver.log(), "the export")
+    assert depot.object("file") == noise(9 * MB)
+
+
+def test_a_log_is_uploaded_whole_where_the_server_cannot_copy_a_part(depot):
+    def meddle(request, body):
+        return 501 if "x-amz-copy-source-range" in request.headers else body
+
+    data = noise(6 * MB)
+    with go_between(depot.lab, meddle) as endpoint:
+        depot.serve("--export-every", "0 s", endpoint=endpoint)
+        generation = depot.send("log", data)
+        depot.drains()
+        depot.send("log", data + b"line", generation, start=len(data))
+        wait_for(lambda: not depot.tasks() or "501" in depot.receiver.log(), "the export")
+    assert depot.object("log") == data + b"line"
+    assert not depot.s3.call("list_multipart_uploads", Prefix=depot.key("log")).get("Uploads")
