@@ -11,11 +11,10 @@ from flowroute.cli import logs
 from flowroute.cli.options import config_option
 from flowroute.config.load import load, state_path
 from flowroute.config.model import Config, RoutingConfig
-from flowroute.config.reading import read_text
 from flowroute.errors import ConfigError
+from flowroute.gateway.token_file import read_token
 from flowroute.locks import exclusive
 from flowroute.text import printable
-from flowroute.wire.token import Token
 
 
 @click.command()
@@ -76,13 +75,5 @@ def cleanup(path: Path, quiet: bool) -> None:
 def _load_with_token(path: Path) -> Config:
     config = load(path)
     if config.receiver is not None:
-        file = config.receiver.token_file
-        try:
-            Token.parse(read_text(file))
-        except ValueError as error:
-            raise ConfigError(printable(f"{file}: {error}")) from None
-        except ConfigError as error:
-            raise ConfigError(
-                f"{error} (receiver.token_file: the line that `flowroute invite` prints)"
-            ) from None
+        read_token(config.receiver.token_file)
     return config

@@ -6,11 +6,12 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from flowroute.cli import logs
+from flowroute.cli.options import parsed, store_option
 from flowroute.config.addresses import parse_listen
 from flowroute.config.units import parse_duration, parse_size
 from flowroute.errors import ConfigError
@@ -19,23 +20,6 @@ from flowroute.wire.token import check_gateway_name, split_address
 
 if TYPE_CHECKING:
     from flowroute.receiver.onward.settings import Onward
-
-_T = TypeVar("_T")
-
-store_option = click.option(
-    "--store",
-    required=True,
-    type=click.Path(file_okay=False, path_type=Path),
-    metavar="DIR",
-    help="The folder that holds the delivered files.",
-)
-
-
-def parsed(what: str, parse: Callable[[str], _T], text: str) -> _T:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise ConfigError(f"{what}: {error}") from None
 
 
 @click.command()

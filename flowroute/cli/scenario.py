@@ -1,14 +1,13 @@
 """Reads the links and flows that `flowroute simulate` is to play."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from flowroute.config import units
-from flowroute.config.classes import Preference, Requirements, TrafficClass
-from flowroute.config.model import DEFAULT_POLICY, Config, Delivery, Policy, UplinkConfig
-from flowroute.config.table import Table, integer, one_of, positive, price, suggest
+from flowroute.config.model import DEFAULT_POLICY, Config, Policy, UplinkConfig
+from flowroute.config.policies import read_policy
+from flowroute.config.table import Table, integer, named, positive, price
 from flowroute.planning.carriers import Carrier
 from flowroute.planning.model import Uplink
 from flowroute.planning.power import draw
@@ -194,35 +193,8 @@ def _policy(name: str, table: Table, config: Config, uplinks: list[str]) -> Poli
         if not config.policies:
             raise table.error("policy", "no policies are loaded; name a configuration with -c")
         policies = {policy.name: policy for policy in (*config.policies, DEFAULT_POLICY)}
-        return policies[table.need("policy", _among("policy", list(policies)), '"ecg"')]
+        return policies[table.need("policy", named("policy", policies), '"ecg"')]
     if not written:
         return DEFAULT_POLICY if "rate" in table else config.policy_for_file(name)
-    traffic_class = TrafficClass(
-        table.get("class", one_of(TrafficClass), DEFAULT_POLICY.traffic_class)
-    )
-    prefer = Preference(table.get("prefer", one_of(Preference), DEFAULT_POLICY.prefer))
-    allowed = table.each("uplinks", _among("uplink", uplinks)) if "uplinks" in table else None
-    if allowed == ():
-        raise table.error("uplinks", "allows no uplink; name some, or leave it out to allow all")
-    require, usual = table.table("require"), traffic_class.requirements
-    requirements = Requirements(
-        bandwidth=require.get("bandwidth", units.parse_rate, usual.bandwidth) or None,
-        rtt=require.get("rtt", positive(units.parse_duration), usual.rtt),
-        jitter=require.get("jitter", positive(units.parse_duration), usual.jitter),
-        loss=require.get("loss", units.parse_share, usual.loss),
-    )
-    asked = table.table("delivery")
-    delivery = Delivery(
-        asked.flag("bundle", False), asked.get("deadline", positive(units.parse_duration), None)
-    )
-    name = f"{traffic_class}, {prefer}"
-    return Policy(name, traffic_class, prefer, allowed, require=requirements, delivery=delivery)
-
-
-def _among(kind: str, names: list[str]) -> Callable[[str], str]:
-    def parse(text: str) -> str:
-        if text not in names:
-            raise ValueError(f'no {kind} is called "{text}"; {suggest(text, names)}')
-        return text
-
-    return parse
+    policy = read_policy(table, uplinks)
+    return replace(policy, name=f"{policy.traffic_class}, {policy.prefer}")

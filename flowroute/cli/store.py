@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from flowroute.cli.layout import columns, show
-from flowroute.cli.receiver import parsed, store_option
+from flowroute.cli.options import parsed, store_option
 from flowroute.config.units import format_duration, format_size, parse_duration
 from flowroute.errors import ConfigError
 from flowroute.receiver import identity, layout, pruning

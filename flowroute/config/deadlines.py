@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from flowroute.config import units
 from flowroute.config.model import DeadlinesConfig, ForecastConfig, RadioConfig, UplinkConfig
-from flowroute.config.table import Table, integer, one_of, positive, suggest
+from flowroute.config.table import Table, integer, named, one_of, positive
 
 SCHEMA = {
     "deadlines": ("algorithm", "margin", "backlog_algorithm", "backlog_time"),
@@ -55,15 +55,9 @@ def read_radio(table: Table) -> RadioConfig:
 
 def with_conflicts(tables: Table, uplinks: Mapping[str, UplinkConfig]) -> dict[str, UplinkConfig]:
     """A conflict holds both ways, whichever uplink declares it."""
-
-    def known(text: str) -> str:
-        if text not in uplinks:
-            raise ValueError(f'no uplink is called "{text}"; {suggest(text, uplinks)}')
-        return text
-
     rivals: dict[str, set[str]] = {name: set() for name in uplinks}
     for name in uplinks:
-        for other in tables.table(name).each("conflicts", known):
+        for other in tables.table(name).each("conflicts", named("uplink", uplinks)):
             if other == name:
                 raise tables.table(name).error("conflicts", "names this uplink itself; take it out")
             rivals[name].add(other)

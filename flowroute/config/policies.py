@@ -9,7 +9,7 @@ from flowroute.config import addresses, units
 from flowroute.config.classes import Preference, Requirements, TrafficClass
 from flowroute.config.model import DEFAULT_POLICY, Delivery, Match, Patterns, Policy
 from flowroute.config.patterns import compile_patterns
-from flowroute.config.table import Table, one_of, positive, suggest
+from flowroute.config.table import Table, named, one_of, positive
 from flowroute.errors import ConfigError
 from flowroute.text import printable
 
@@ -46,7 +46,7 @@ def load_policies(
                 printable(f'{file}: "default" names what matches no policy; rename the file')
             )
         top = Table.read(file, SCHEMA)
-        policy = policies[file.stem] = _policy(top, uplinks)
+        policy = policies[file.stem] = read_policy(top, uplinks)
         if not (policy.match.files.written or policy.match.selects_connections):
             warnings.append(
                 top.about("match", 'selects nothing; add a line such as files = ["**"]')
@@ -61,17 +61,12 @@ def read_patterns(table: Table, key: str) -> Patterns:
         raise table.error(key, str(error)) from None
 
 
-def _policy(top: Table, uplinks: Collection[str]) -> Policy:
-    def known(text: str) -> str:
-        alike = [name for name in uplinks if name.lower() == text.strip().lower()]
-        if not alike:
-            raise ValueError(f'no uplink is called "{text}"; {suggest(text, uplinks)}')
-        return alike[0]
-
+def read_policy(top: Table, uplinks: Collection[str]) -> Policy:
+    """It is named after the file."""
     traffic_class = TrafficClass(
         top.get("class", one_of(TrafficClass), DEFAULT_POLICY.traffic_class)
     )
-    allowed = top.each("uplinks", known) if "uplinks" in top else None
+    allowed = top.each("uplinks", named("uplink", uplinks)) if "uplinks" in top else None
     if allowed == ():
         raise top.error("uplinks", "allows no uplink; name some, or leave it out to allow all")
     return Policy(

@@ -126,6 +126,18 @@ def one_of(choices: Iterable[str]) -> Callable[[str], str]:
     return parse
 
 
+def named(kind: str, names: Collection[str]) -> Callable[[str], str]:
+    """One of the names that the user gave to things of that kind, in any letter case."""
+
+    def parse(text: str) -> str:
+        alike = [name for name in names if name.lower() == text.strip().lower()]
+        if text not in names and not alike:
+            raise ValueError(f'no {kind} is called "{text}"; {suggest(text, names)}')
+        return text if text in names else alike[0]
+
+    return parse
+
+
 def integer(lowest: int, highest: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if re.fullmatch(r"-?[0-9]{1,12}|0x[0-9a-f]{1,12}", text := text.strip().lower()):

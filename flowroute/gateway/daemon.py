@@ -16,10 +16,11 @@ from flowroute.gateway.delivery.forecasts import Forecasts
 from flowroute.gateway.delivery.pacing import Pacing
 from flowroute.gateway.delivery.promises import Promises
 from flowroute.gateway.delivery.radios import Radios
-from flowroute.gateway.files.shipping import Shipping, read_token
+from flowroute.gateway.files.shipping import Shipping
 from flowroute.gateway.loop import Loop
 from flowroute.gateway.planner import Planner, Problem
 from flowroute.gateway.service import Service
+from flowroute.gateway.token_file import read_token
 from flowroute.gateway.uplinks.network import Network
 from flowroute.gateway.usage import Usage
 from flowroute.locks import exclusive

@@ -14,10 +14,10 @@ from typing import Any, Literal
 import psutil
 
 from flowroute.config.model import Config
-from flowroute.config.reading import read_text
 from flowroute.config.units import format_duration, format_size
 from flowroute.control import NotRunning, ask
 from flowroute.errors import FlowrouteError
+from flowroute.gateway.token_file import read_token
 from flowroute.links.discovery import Attachment, Host, attachment, read_host
 from flowroute.links.egress import Egress
 from flowroute.links.inventory import interfaces
@@ -26,7 +26,6 @@ from flowroute.routing import clashes, sysctl
 from flowroute.routing.firewall import choose_backend
 from flowroute.routing.ledger import Ledger, mark_of
 from flowroute.sending.dial import DialError, check_receiver
-from flowroute.wire.token import Token
 
 _NET_ADMIN, _NET_RAW, _LEASE = 12, 13, 28
 _LOW_DISK = 200_000_000
@@ -215,8 +214,8 @@ def _check_receiver(
     config: Config, file: Path, attached: Mapping[str, Attachment], status: Mapping[str, Any] | None
 ) -> Iterator[Finding]:
     try:
-        token = Token.parse(read_text(file))
-    except (FlowrouteError, ValueError) as error:
+        token = read_token(file)
+    except FlowrouteError as error:
         mend = f"Put the line that `flowroute invite` prints on the receiver in {file}."
         yield Finding("error", "token", str(error), mend)
         return
