@@ -4,14 +4,23 @@ import os
 import shutil
 import subprocess
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from flowroute.errors import FlowrouteError
 from flowroute.routing.terms import Chains, Rule
 from flowroute.text import printable
 
-# Each rule as the kernel has it, with the bytes that it has counted, by place and chain.
-Listing = dict[tuple[int, str], list[int]]
+Place = tuple[int, str]  # a family, or 0 for both, and a chain
+
+
+class Listed(NamedTuple):
+    """A rule as the kernel has it."""
+
+    wording: str | bytes  # in the back end's own form, fit only to compare with another reading
+    counted: int  # bytes
+
+
+Listing = dict[Place, list[Listed]]
 
 
 class FirewallError(FlowrouteError):
@@ -21,7 +30,7 @@ class FirewallError(FlowrouteError):
 class Backend(Protocol):
     name: str
 
-    def layout(self, chains: Chains) -> Mapping[tuple[int, str], list[Rule]]:
+    def layout(self, chains: Chains) -> Mapping[Place, list[Rule]]:
         """What `read` should find: for each of the kernel's rules, the one that it is from."""
 
     def write(self, chains: Chains, previous: Chains | None) -> None:

@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 
 from flowroute.routing import nfnetlink
-from flowroute.routing.backend import Listing, run
+from flowroute.routing.backend import Listed, Listing, Place, run
 from flowroute.routing.ledger import Ledger
 from flowroute.routing.terms import PREFIX, Chains, Rule, family_of_rule
 
@@ -34,8 +34,8 @@ class Iptables:
             # The shared lock is root's. Without it the kernel still refuses a change that raced.
             self._environment["XTABLES_LOCKFILE"] = str(ledger.folder / "xtables.lock")
 
-    def layout(self, chains: Chains) -> dict[tuple[int, str], list[Rule]]:
-        places: dict[tuple[int, str], list[Rule]] = {}
+    def layout(self, chains: Chains) -> dict[Place, list[Rule]]:
+        places: dict[Place, list[Rule]] = {}
         for family in self._families:
             for name, rules in chains.items():
                 if forms := [rule for rule in rules for _ in _forms(rule, family)]:
@@ -64,9 +64,12 @@ class Iptables:
         for family, table in product(self._families, ["mangle"] if counters_only else _HOOKS):
             for counted, chain, rest in _LISTED.findall(self._save(family, table)):
                 if chain.startswith(PREFIX):
-                    listing.setdefault((family, chain[len(PREFIX) :]), []).append(int(counted))
+                    name = chain.removeprefix(PREFIX)
                 elif chain in _HOOKS[table] and rest == f" -j {PREFIX}{_HOOKS[table][chain]}":
-                    listing.setdefault((family, f"{table} {chain}"), []).append(0)
+                    name = f"{table} {chain}"
+                else:
+                    continue
+                listing.setdefault((family, name), []).append(Listed(rest, int(counted)))
         return listing
 
     def remove(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from flowroute.links.netlink import HEADER, NETLINK_NETFILTER, Netlink, attribute, attributes
 
-INET, IP, IP6 = 1, 2, 10
+INET = 1
 
 _NFTABLES = 10
 _GET_TABLE, _DELETE_TABLE, _GET_CHAIN, _DELETE_CHAIN, _GET_RULE, _GET_GENERATION = 1, 2, 4, 5, 7, 16
@@ -47,14 +47,13 @@ def chains() -> set[tuple[int, str, str]]:
     return {(family, _text(found[1]), _text(found[3])) for family, found in _dump(_GET_CHAIN)}
 
 
-def rules(family: int, table: str) -> Iterator[tuple[str, int]]:
-    """Each rule's chain, and the bytes that it has counted."""
+def rules(family: int, table: str) -> Iterator[tuple[str, bytes, int]]:
+    """Each rule's chain, its expressions up to its counter, and the bytes that it has counted."""
     for _, found in _dump(_GET_RULE, family, _name(1, table)):
         if _text(found[1]) == table:
-            expressions = found.get(4, b"")
-            _, counter, rest = expressions.partition(_COUNTER)
+            expressions, counter, rest = found.get(4, b"").partition(_COUNTER)
             counted = attributes(attributes(rest)[2])[1] if counter else b""
-            yield _text(found[2]), int.from_bytes(counted)
+            yield _text(found[2]), expressions, int.from_bytes(counted)
 
 
 def generation() -> int:

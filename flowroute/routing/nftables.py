@@ -3,7 +3,7 @@
 import socket
 
 from flowroute.routing import nfnetlink
-from flowroute.routing.backend import Listing, run
+from flowroute.routing.backend import Listed, Listing, Place, run
 from flowroute.routing.terms import Chains, Rule, family_of_rule
 
 TABLE = "flowroute"
@@ -24,7 +24,7 @@ class Nftables:
             "translate": f"type nat hook postrouting priority {_NAT_PRIORITY}",
         }
 
-    def layout(self, chains: Chains) -> dict[tuple[int, str], list[Rule]]:
+    def layout(self, chains: Chains) -> dict[Place, list[Rule]]:
         return {(0, name): list(rules) for name, rules in chains.items() if rules}
 
     def write(self, chains: Chains, previous: Chains | None) -> None:
@@ -50,8 +50,8 @@ class Nftables:
     def read(self, counters_only: bool = False) -> Listing:
         listing: Listing = {}
         if not nfnetlink.dormant(nfnetlink.INET, TABLE):
-            for chain, counted in nfnetlink.rules(nfnetlink.INET, TABLE):
-                listing.setdefault((0, chain), []).append(counted)
+            for chain, expressions, counted in nfnetlink.rules(nfnetlink.INET, TABLE):
+                listing.setdefault((0, chain), []).append(Listed(expressions, counted))
         return listing
 
     def remove(self) -> bool:

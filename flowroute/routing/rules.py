@@ -114,8 +114,8 @@ def _is_tunnel(rule: Rule) -> bool:
     return rule.inverted and rule.mark is not None and rule.priority <= _LAST_BEFORE_MAIN
 
 
-def set_rules(netlink: Netlink, family: int, wanted: list[Rule], present: list[Rule]) -> bool:
-    """Adds before it deletes, so that no packet finds a gap. Returns whether anything changed."""
+def set_rules(netlink: Netlink, family: int, wanted: list[Rule], present: list[Rule]) -> None:
+    """Adds before it deletes, so that no packet finds a gap."""
     ours = [rule for rule in present if rule.ours]
     added: list[Rule] = []
     removed: list[Rule] = []
@@ -134,7 +134,6 @@ def set_rules(netlink: Netlink, family: int, wanted: list[Rule], present: list[R
     for rule in sorted(removed, key=lambda rule: -rule.priority):
         with suppress(FileNotFoundError):
             netlink.request(RTM_DELRULE, _rule_body(family, rule))
-    return bool(added or removed)
 
 
 def _rule_body(family: int, rule: Rule) -> bytes:

@@ -6,6 +6,7 @@ import pytest
 
 from flowroute.config.model import Config, KernelConfig, RoutingConfig, UplinkConfig
 from flowroute.lab import Lab, wait_for
+from flowroute.links.discovery import FAMILIES
 from flowroute.routing import clashes
 from flowroute.routing.router import Router
 from flowroute.routing.state import Course, Steering
@@ -203,4 +204,39 @@ def test_a_failover_that_finds_our_chains_deleted_writes_them_anew(lab, backend)
     before = lab["lte"].traffic().sent
     lab.gateway.run("ping", "-c1", "-W10", "-s1000", SERVER)
     assert lab["lte"].traffic().sent - before > 1000
+    assert router.repairs == 1
+
+
+def test_an_outdated_copy_of_our_chains_that_is_restored_is_noticed(lab, backend):
+    """As by `netfilter-persistent reload`. The copy has as many rules in each chain."""
+    gateway = lab.gateway
+    uplinks = {name: UplinkConfig(name, link.interface) for name, link in lab.links.items()}
+    config = Config(uplinks, state=lab.folder, routing=RoutingConfig(backend))
+    router = gateway.call(Router, config, True)
+    gateway.call(router.reconcile)
+
+    def look():
+        gateway.call(router.firewall.count)
+        gateway.call(router.mend_firewall)
+
+    def steer(name):
+        courses = {("default", family): Course(((name, 1),)) for family in FAMILIES}
+        gateway.call(router.steer, Steering(courses))
+        look()
+
+    steer("wifi")
+    nftables = backend == "nftables"
+    saved = gateway.nft("list ruleset") if nftables else gateway.run(f"{backend}-save").stdout
+    steer("lte")
+    look()
+    assert router.repairs == 0
+    if nftables:
+        gateway.nft(f"flush ruleset\n{saved}")
+    else:
+        gateway.run(f"{backend}-restore", input=saved)
+    look()
+    before = lab["lte"].traffic().sent
+    gateway.run("ping", "-c1", "-W10", "-s1000", SERVER)
+    assert lab["lte"].traffic().sent - before > 1000
+    look()
     assert router.repairs == 1
