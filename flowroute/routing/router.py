@@ -12,10 +12,11 @@ from flowroute.links.netlink import Netlink
 from flowroute.routing import chains, clashes, rules, sysctl
 from flowroute.routing.backend import Backend, FirewallError
 from flowroute.routing.conntrack import Sweep
-from flowroute.routing.firewall import Account, Firewall, choose_backend, remove_others
+from flowroute.routing.firewall import choose_backend, remove_others
 from flowroute.routing.ledger import Ledger, mark_of, table_of
 from flowroute.routing.matching import routed_policies
 from flowroute.routing.state import Desired, Exit, Steering
+from flowroute.routing.upkeep import Account, Firewall
 from flowroute.text import printable
 
 log = logging.getLogger(__name__)

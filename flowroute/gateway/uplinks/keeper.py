@@ -13,9 +13,9 @@ from flowroute.config.model import Config
 from flowroute.errors import FlowrouteError
 from flowroute.links.counters import Counters, read_counters
 from flowroute.links.netlink import HEADER, Netlink
-from flowroute.routing.firewall import Account
 from flowroute.routing.router import Router
 from flowroute.routing.state import Exit, Steering
+from flowroute.routing.upkeep import Account
 
 _GROUPS = (
     rtnl.RTMGRP_LINK
