@@ -88,6 +88,9 @@ class Usage:
 
     def reconfigure(self, config: Config) -> None:
         self._config = config
+        for name in self.history.keys() - config.uplinks.keys():
+            del self.history[name]
+            self._sampled.pop(name, None)
         for name, uplink in config.uplinks.items():
             if name not in self.accounts:
                 self.accounts[name] = self._inherit(uplink.interface)
