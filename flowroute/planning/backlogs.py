@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from flowroute.config.classes import Preference
 from flowroute.config.model import Policy
 from flowroute.planning import rounds
 from flowroute.planning.carriers import Carrier, bits, tariffs
 from flowroute.planning.rounds_model import Interface, Service, Supply
 
+# A bundle with any other preference takes every uplink.
+THRIFTY = (Preference.COST, Preference.ENERGY)
 # A plan is made on the control loop. This many steps take a few milliseconds at worst.
 _EFFORT = 300
 # TCP, IP and TLS headers and the acknowledgements, which a provider counts against a quota.

@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from flowroute.config.classes import Preference
 from flowroute.config.model import DeadlinesConfig
 from flowroute.planning import backlogs, deadlines, split
 from flowroute.planning.carriers import Carrier, bits, fitting
@@ -106,7 +105,7 @@ def _plans(
     for demand in demands:
         if demand.policy.delivery.deadline:
             continue
-        if demand.policy.prefer in (Preference.COST, Preference.ENERGY):
+        if demand.policy.prefer in backlogs.THRIFTY:
             thrifty.setdefault(repr(demand.policy), []).append(demand)
         else:
             yield demand, _flat_out(links(), demand), 0.0

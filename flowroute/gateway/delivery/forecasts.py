@@ -2,15 +2,30 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from flowroute.config.model import Config
+from flowroute.config.model import Config, Policy
 from flowroute.gateway.delivery.radios import Sleeper
 from flowroute.gateway.delivery.stages import Carriage, View
 from flowroute.links.quota import Account
-from flowroute.planning.carriers import Carrier
+from flowroute.planning.carriers import Carrier, fitting
 from flowroute.planning.forecast import Feed, HoltWinters, Outlook
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """The uplinks that a plan may count on."""
+
+    carriers: Sequence[Carrier] = ()
+    asleep: frozenset[str] = frozenset()
+
+    def allowed(self, policy: Policy, awake: frozenset[str]) -> frozenset[str]:
+        names = (awake | self.asleep).intersection(each.name for each in self.carriers)
+        return names if policy.uplinks is None else names.intersection(policy.uplinks)
+
+    def fit(self, policy: Policy) -> frozenset[str]:
+        return fitting(self.carriers, policy)
 
 
 class Forecasts:
@@ -57,11 +72,11 @@ class Forecasts:
     def outlooks(self, now: float) -> dict[str, Outlook]:
         return {name: seen for name, feed in self._feeds.items() if (seen := feed.outlook(now))}
 
-    def carriers(self, view: View, sleepers: Mapping[str, Sleeper]) -> list[Carrier]:
+    def offer(self, view: View, sleepers: Mapping[str, Sleeper]) -> Offer:
         ahead: Counter[str | None] = Counter()
         for carriage in view.carriages:
             if carriage.policy.traffic_class.realtime and not carriage.policy.delivery.deadline:
-                ahead[carriage.uplink] += sum(file.unsent for file in carriage.files)
+                ahead[carriage.uplink] += carriage.unsent
         carriers = []
         for name, uplink in self._config.uplinks.items():
             sleeper = sleepers.get(name)
@@ -84,7 +99,7 @@ class Forecasts:
                     ahead[name],
                 )
             )
-        return carriers
+        return Offer(carriers, frozenset(sleepers))
 
     def status(self, now: float) -> dict[str, object]:
         least = self._config.deadlines.margin

@@ -126,7 +126,7 @@ def _uplinks(carriage: Carriage) -> set[str]:
 
 
 def _seconds(carriages: Sequence[Carriage], uplink: Uplink) -> float:
-    return 8 * sum(file.unsent for one in carriages for file in one.files) / uplink.bandwidth
+    return 8 * sum(one.unsent for one in carriages) / uplink.bandwidth
 
 
 def _backlog(

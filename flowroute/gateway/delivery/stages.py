@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flowroute.config.model import Config, Policy
+from flowroute.config.units import format_size
 from flowroute.planning.model import Choice, Uplink
 from flowroute.sending.route import Route
 
@@ -37,6 +38,10 @@ class Carriage:
     sent: Mapping[str, int]  # bytes handed to each uplink so far
     ratio: float = 1.0  # bytes on the link for a byte of its files, lately
     queued: int = 0  # of the bytes handed over, those not yet in the socket
+
+    @property
+    def unsent(self) -> int:
+        return sum(file.unsent for file in self.files)
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,3 +93,7 @@ class Stage:
     def explain(self, flow: str | None, policy: Policy) -> list[str]:
         """Sentences about the flow with this key, or about a file that is not under way."""
         return []
+
+
+def listed(shares: Mapping[str, int]) -> str:
+    return ", ".join(f"{format_size(size)} on {name}" for name, size in shares.items()) or "nothing"

@@ -266,7 +266,7 @@ def _first_due(carriage: Carriage) -> float:
 
 
 def _unsent(carriage: Carriage) -> int:
-    return sum(file.unsent for file in carriage.files) + carriage.queued
+    return carriage.unsent + carriage.queued
 
 
 def _pending(carriage: Carriage) -> list[Load]:
