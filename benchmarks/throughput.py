@@ -52,7 +52,9 @@ def ship(site: Site, folder: Path) -> float:
     os.sync()
     began = time.monotonic()
     folder.rename(site.spool / folder.name)
-    wait_for(lambda: delivered() >= wanted, "delivery", 600, every=0.03)
+    # Asking for the status is work for the gateway, so that waits until the end is near.
+    wait_for((site.delivered / folder.name / names[-1]).exists, "the last file", 600, every=0.005)
+    wait_for(lambda: delivered() >= wanted, "delivery", 600, every=0.005)
     seconds = time.monotonic() - began
     site.gateway.stop()
     (site.spool / folder.name).rename(folder)

@@ -4,19 +4,42 @@ import logging
 import os
 import shutil
 import sqlite3
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from flowroute.errors import FlowrouteError
 
 log = logging.getLogger(__name__)
 
 RESERVE = 256 << 10
+_MOST_ROWS = 64
 
 
 def connect(path: Path) -> sqlite3.Connection:
     """The caller begins transactions itself, and keeps two threads from using this at once."""
     return sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+
+
+def execute_for_rows(database: sqlite3.Connection, statement: str, rows: Sequence[Any]) -> None:
+    """Puts the rows where `statement` has `{}`, many at a time.
+
+    `executemany` gives up the interpreter's lock for each row, and beside a busy thread that costs
+    more than the row does. The counts are powers of two, so that few statements are compiled.
+    """
+    done = 0
+    while done < len(rows):
+        count = min(_MOST_ROWS, 1 << (len(rows) - done).bit_length() - 1)
+        marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
+        # sqlite3 searches for an adapter for each `bytes` and `bool`, but not for a `bytearray`.
+        values = [
+            bytearray(value) if type(value) is bytes else value
+            for row in rows[done : done + count]
+            for value in row
+        ]
+        database.execute(statement.format(marks), values)
+        done += count
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _RENAME_NOREPLACE = 1
 
 
@@ -33,43 +34,57 @@ class Tree:
         finally:
             os.close(fd)
 
-    @contextmanager
-    def parent(
-        self, path: bytes, make_way: Callable[[bytes], None] | None = None
-    ) -> Iterator[tuple[int, bytes]]:
-        """Opens the folder that holds `path`, and yields it with the last part of the path.
+    def folder(self, path: bytes, make_way: Callable[[bytes], None] | None = None) -> int:
+        """Opens a folder, for `leave` to close. The root's path is empty.
 
         With `make_way`, missing folders are made, and it is called to remove whatever else stands
         where a folder must.
         """
-        *folders, last = path.split(b"/")
         fd = self.fd
+        parts = path.split(b"/") if path else []
+        for depth, part in enumerate(parts, 1):
+            outer = fd
+            try:
+                fd = os.open(part, _FOLDER, dir_fd=outer)
+            except (FileNotFoundError, NotADirectoryError) as error:
+                if make_way is None:
+                    raise
+                if isinstance(error, NotADirectoryError):
+                    make_way(b"/".join(parts[:depth]))
+                with suppress(FileExistsError):
+                    os.mkdir(part, dir_fd=outer)
+                fd = os.open(part, _FOLDER, dir_fd=outer)
+            finally:
+                if depth > 1:
+                    os.close(outer)
+        return fd
+
+    def leave(self, folder: int) -> None:
+        if folder != self.fd:
+            os.close(folder)
+
+    @contextmanager
+    def parent(
+        self, path: bytes, make_way: Callable[[bytes], None] | None = None
+    ) -> Iterator[tuple[int, bytes]]:
+        """Opens the folder that holds `path`, and yields it with the last part of the path."""
+        above, last = split(path)
+        folder = self.folder(above, make_way)
         try:
-            for depth, part in enumerate(folders, 1):
-                try:
-                    inner = os.open(part, _FOLDER, dir_fd=fd)
-                except (FileNotFoundError, NotADirectoryError) as error:
-                    if make_way is None:
-                        raise
-                    if isinstance(error, NotADirectoryError):
-                        make_way(b"/".join(folders[:depth]))
-                    with suppress(FileExistsError):
-                        os.mkdir(part, dir_fd=fd)
-                    inner = os.open(part, _FOLDER, dir_fd=fd)
-                if fd != self.fd:
-                    os.close(fd)
-                fd = inner
-            yield fd, last
+            yield folder, last
         finally:
-            if fd != self.fd:
-                os.close(fd)
+            self.leave(folder)
 
     def stat(self, path: bytes) -> os.stat_result | None:
+        above, last = split(path)
+        folder = self.fd
         try:
-            with self.parent(path) as (folder, last):
-                return os.stat(last, dir_fd=folder, follow_symlinks=False)
+            folder = self.folder(above)
+            return os.stat(last, dir_fd=folder, follow_symlinks=False)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        finally:
+            self.leave(folder)
 
     def holds(self, path: bytes | None, inode: int) -> bool:
         status = self.stat(path) if path else None
@@ -77,9 +92,12 @@ class Tree:
 
     def open(self, path: bytes) -> int:
         """For reading. It does not wait, even if the path has become a FIFO."""
-        flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
-        with self.parent(path) as (folder, last):
-            return os.open(last, flags, dir_fd=folder)
+        above, last = split(path)
+        folder = self.folder(above)
+        try:
+            return os.open(last, _FILE, dir_fd=folder)
+        finally:
+            self.leave(folder)
 
     @contextmanager
     def opened(self, path: bytes) -> Iterator[int]:
@@ -119,6 +137,12 @@ class Tree:
             for above in reversed(folders_above(path)[keep + 1 :]):
                 with self.parent(above) as (folder, last):
                     os.rmdir(last, dir_fd=folder)
+
+
+def split(path: bytes) -> tuple[bytes, bytes]:
+    """The folder and the last part. An absolute path gets a folder that cannot be opened."""
+    above, slash, last = path.rpartition(b"/")
+    return above or slash, last
 
 
 def _refuse(path: bytes) -> None:

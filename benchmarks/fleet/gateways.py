@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 
 from flowroute.sending.path import KEEP_ALIVE, PING_BUSY, PING_IDLE, PING_METERED
 from flowroute.wire import frames
-from flowroute.wire.digest import Digest
+from flowroute.wire.digest import Digest, short_mark
 from flowroute.wire.session import Session, Side
 from flowroute.wire.token import Token
 
@@ -41,6 +41,11 @@ def seal(attempt: int, data: bytes) -> frames.Seal:
     digest = Digest()
     digest.update(data)
     return frames.Seal(attempt, len(data), digest.value(), time.time_ns(), True, False)
+
+
+def whole(attempt: int, order: int, generation: bytes, name: bytes, data: bytes) -> frames.Whole:
+    facts = (short_mark(data).value, time.time_ns(), len(data), len(name))
+    return frames.Whole(attempt, order, generation, *facts, name + data)
 
 
 @dataclass
@@ -121,6 +126,7 @@ class Gateway:
         self._attempts = itertools.count(1)
         self._usable: list[Line] = []
         self._sent: dict[int, int] = {}  # the record of each attempt
+        self._never_sent = 0
         self._log_attempt, self._log_sent = 0, None
 
     async def stay_connected(self) -> None:
@@ -209,8 +215,12 @@ class Gateway:
         if not self.log:
             self._sent[attempt := next(self._attempts)] = number
             generation, name = self._generation(number), file_name(number)
-            opening = frames.Open(attempt, number, generation, frames.NO_BASE, False, True, name)
-            line.say(opening, frames.Data(attempt, 0, data), seal(attempt, data))
+            if number >= self._never_sent:
+                self._never_sent = number + 1
+                line.say(whole(attempt, number, generation, name, data))
+            else:
+                again = frames.Open(attempt, number, generation, frames.NO_BASE, False, True, name)
+                line.say(again, frames.Data(attempt, 0, data), seal(attempt, data))
         elif not self._log_attempt:
             attempt = self._log_attempt = next(self._attempts)
             line.say(frames.Open(attempt, 0, self._generation(0), frames.NO_BASE, True, False, LOG))

@@ -13,7 +13,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.fleet.gateways import seal
+from benchmarks.fleet.gateways import seal, whole
 from flowroute.sending import dial
 from flowroute.wire import frames
 from flowroute.wire.token import Token
@@ -31,6 +31,15 @@ def flood(
     sealed = seal(0, data)
     run, attempts, end = os.urandom(16), itertools.count(1), time.monotonic() + seconds
 
+    def frames_of(attempt: int, generation: bytes, name: bytes) -> list[frames.Frame]:
+        if size < PIECE:
+            return [whole(attempt, 0, generation, name, data)]
+        return [
+            frames.Open(attempt, 0, generation, frames.NO_BASE, False, True, name),
+            *(frames.Data(attempt, at, data[at : at + PIECE]) for at in range(0, size, PIECE)),
+            frames.Seal(attempt, size, sealed.digest, 0, True, False),
+        ]
+
     def pour(_: int) -> int:
         # Bound as the fleet's sockets are, or the kernel may give it a port that one of them has.
         raw = socket.socket()
@@ -44,10 +53,7 @@ def flood(
             if sending and not answered and sent - done < max(2, window // connections):
                 attempt = next(attempts)
                 name = b"%d/%d" % (attempt // 1000, attempt)
-                said = [frames.Open(attempt, 0, os.urandom(16), frames.NO_BASE, False, True, name)]
-                for offset in range(0, size, PIECE):
-                    said.append(frames.Data(attempt, offset, data[offset : offset + PIECE]))
-                said.append(frames.Seal(attempt, size, sealed.digest, 0, True, False))
+                said = frames_of(attempt, run[:8] + attempt.to_bytes(8), name)
                 line.socket.sendall(b"".join(map(frames.encode, said)))
                 sent += 1
                 continue

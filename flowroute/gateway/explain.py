@@ -13,6 +13,7 @@ from flowroute.config.model import Config, Policy
 from flowroute.config.patterns import compile_patterns
 from flowroute.config.table import one_of
 from flowroute.errors import ConfigError
+from flowroute.gateway.uplinks.helm import flow_key
 from flowroute.planning.model import Choice, Flow
 from flowroute.planning.selector import judge, select
 
@@ -121,7 +122,7 @@ def _planned(gateway: "Gateway", subject: _Subject) -> tuple[Flow, Choice, dict[
         family = _FAMILIES[subject.connection.destination.version]
         links = gateway.network.table.snapshot().values()
         reach = {link.name for link in links if link.egress and family in link.egress.families}
-        key = gateway.network.flow_key(policy.name, family)
+        key = flow_key(policy.name)
     else:
         assert gateway.shipping
         reach = set(gateway.shipping.receiver()["connected"])

@@ -13,6 +13,8 @@ from flowroute.tree import Tree
 from flowroute.wire.digest import Digest
 from flowroute.wire.frames import Frame
 
+_NEW = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+
 
 class Listener(Protocol):
     """A connection that has joined an attempt."""
@@ -57,7 +59,8 @@ class Arrival:
             False,
             self.live,
         )
-        return Job(record, self.wish, self.new_body, first=self.new_body and not self.done)
+        first = self.new_body and not self.done
+        return Job(record, self.wish, self.new_body, first, self.incoming.path)
 
     def tell(self, frame: Frame) -> None:
         for listener in self.listeners:
@@ -125,18 +128,28 @@ def _trim(tree: Tree, record: Record) -> None:
             os.close(fd)
 
 
-def begin(tree: Tree, gateway: bytes, generation: bytes) -> Arrival:
-    """Its body stays open until `incoming.rest()`."""
-    body = layout.body_path(gateway, generation)
-    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+def create_body(tree: Tree, body: bytes) -> int:
     try:
-        fd = os.open(body, flags, 0o666, dir_fd=tree.fd)
+        return os.open(body, _NEW, 0o666, dir_fd=tree.fd)
     except (FileNotFoundError, FileExistsError):
         # A leftover may be a link to a delivered file, so it is never written through.
         with tree.parent(body, make_way=tree.unlink) as (folder, last):
             with suppress(FileNotFoundError):
                 os.unlink(last, dir_fd=folder)
-            fd = os.open(last, flags, 0o666, dir_fd=folder)
+            return os.open(last, _NEW, 0o666, dir_fd=folder)
+
+
+def discard_body(tree: Tree, body: bytes) -> None:
+    try:
+        os.unlink(body, dir_fd=tree.fd)
+    except OSError:
+        return  # the next start sweeps it up
+
+
+def begin(tree: Tree, gateway: bytes, generation: bytes) -> Arrival:
+    """Its body stays open until `incoming.rest()`."""
+    body = layout.body_path(gateway, generation)
+    fd = create_body(tree, body)
     try:
         inode = os.fstat(fd).st_ino
     except OSError:

@@ -1,7 +1,7 @@
 """The receiver's record of each generation: how much of it is on disk, and where."""
 
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -18,6 +18,7 @@ FILE = "catalog.db"
 # Checking a larger one at every start would keep a fleet waiting, so that takes a reason.
 CHECKED_BELOW = 256 << 20
 _SUSPECT = "catalog.suspect"
+_SAVE = "REPLACE INTO generations VALUES {}"
 _SCHEMA = """
 CREATE TABLE catalog (id BLOB NOT NULL, serial INTEGER NOT NULL);
 INSERT INTO catalog VALUES (randomblob(16), 0);
@@ -82,6 +83,13 @@ class Catalog:
     def find(self, gateway: bytes, generation: bytes) -> Record | None:
         return self._one("gateway = ? AND generation = ?", gateway, generation)
 
+    def known(self, gateway: bytes, generations: Sequence[bytes]) -> set[bytes]:
+        """Those that have a record. A gateway counts its ids, so one look is mostly enough."""
+        span = (min(generations), max(generations))
+        if not self._one("gateway = ? AND generation BETWEEN ? AND ? LIMIT 1", gateway, *span):
+            return set()
+        return {generation for generation in generations if self.find(gateway, generation)}
+
     def at(self, place: bytes) -> Record | None:
         return self._one("place = ?", place)
 
@@ -107,12 +115,14 @@ class Catalog:
                 self._db.execute("ROLLBACK")
 
     def save(self, record: Record) -> None:
-        mark = record.mark
-        # An inode number may not fit SQLite's signed integers.
-        row = (*record[:6], record.inode.to_bytes(8), mark.length, mark.chain, mark.value)
-        self._db.execute(
-            "REPLACE INTO generations VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)", (*row, *record[8:])
-        )
+        database.execute_for_rows(self._db, _SAVE, [_row(record, record.done, record.place)])
+
+    def save_delivered(self, records: Sequence[Record], places: Sequence[bytes]) -> None:
+        """Each now lies at its place, whichever generation did before."""
+        vacate = "UPDATE generations SET place = NULL WHERE place IS NOT NULL AND place IN ({})"
+        database.execute_for_rows(self._db, vacate, [(place,) for place in places])
+        rows = [_row(record, 1, place) for record, place in zip(records, places, strict=True)]
+        database.execute_for_rows(self._db, _SAVE, rows)
 
     def forget(self, record: Record) -> None:
         self._db.execute("DELETE FROM generations WHERE gateway = ? AND generation = ?", record[:2])
@@ -136,6 +146,12 @@ class Catalog:
         rows = self._db.execute(f"SELECT * FROM generations WHERE {condition}", values)
         for row in rows.fetchall():
             yield Record._make((*row[:6], int.from_bytes(row[6]), Mark(*row[7:10]), *row[10:]))
+
+
+def _row(record: Record, done: int, place: bytes | None) -> tuple[object, ...]:
+    # An inode number may not fit SQLite's signed integers.
+    inode = record.inode.to_bytes(8)
+    return (*record[:6], inode, *record.mark, int(record.guarded), done, record.live, place)
 
 
 def suspect(private: Path) -> None:

@@ -40,7 +40,7 @@ class Channel:
             except ssl.SSLWantWriteError:
                 await asyncio.sleep(0.05)
 
-    async def receive(self, most: int = BATCH) -> bytes:
+    async def receive(self, most: int = BATCH) -> list[bytes]:
         """Empty at the end of the stream. Other connections get a turn before each batch."""
         if len(self._out) > _BACKLOG:
             self._drained = asyncio.Event()
@@ -48,10 +48,10 @@ class Channel:
         await (self._readable() if self._dry else asyncio.sleep(0))
         self._dry = False
         parts: list[bytes] = []
-        size = 0
+        size, read = 0, self._socket.read
         while size < most:
             try:
-                part = self._socket.recv(_RECORD)
+                part = read(_RECORD)
             except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
                 if parts:
                     self._dry = True
@@ -62,7 +62,7 @@ class Channel:
                 break
             parts.append(part)
             size += len(part)
-        return b"".join(parts)
+        return parts
 
     def send(self, data: bytes) -> None:
         """What is sent in one turn of the loop leaves in one packet."""

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from flowroute import runtime
 from flowroute.locks import exclusive
 from flowroute.notify import notify, watchdog_interval
 from flowroute.receiver import identity, layout
@@ -46,6 +47,7 @@ async def _serve(settings: Settings, listener: socket.socket) -> None:
             from flowroute.receiver.metrics import export
 
             undo.callback(export(settings.metrics, server, loop).close)
+        runtime.tune()
         log.info("listening on %s", join_address(*listener.getsockname()[:2]))
         notify("READY=1")
         if interval := watchdog_interval():

@@ -72,7 +72,5 @@ def free_start(tree: Tree, path: bytes, length: int) -> None:
 
 def write_all(fd: int, data: bytes | memoryview, offset: int) -> None:
     """A write that fills the disk is cut short without an error; the next one gives the error."""
-    view = memoryview(data)
-    while view:
-        done = os.pwrite(fd, view, offset)
-        view, offset = view[done:], offset + done
+    while (done := os.pwrite(fd, data, offset)) < len(data):
+        data, offset = memoryview(data)[done:], offset + done

@@ -26,6 +26,10 @@ class AttemptError(Exception):
         self.reason = reason
 
 
+def mismatch() -> AttemptError:
+    return AttemptError(Reason.MISMATCH, "the bytes received do not match their digest")
+
+
 class Incoming:
     def __init__(
         self, tree: Tree, path: bytes, digest: Digest, guarded: bool, fd: int = -1
@@ -49,7 +53,7 @@ class Incoming:
         """Covers bytes that are in the body."""
         return self._filled if self.guarded else self.digest.mark()
 
-    def write(self, offset: int, data: bytes) -> None:
+    def write(self, offset: int, data: bytes | memoryview) -> None:
         end = offset + len(data)
         known = self.digest.length
         if end <= known or not data:
@@ -116,7 +120,7 @@ class Incoming:
         mark = self.digest.mark()
         if mark.value != seal.digest:
             self._seals.clear()
-            raise AttemptError(Reason.MISMATCH, "the bytes received do not match their digest")
+            raise mismatch()
         self._vouched = mark
         if self.placed < mark.length:
             return  # the seal comes up again once the body is filled

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import time
+from binascii import hexlify
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +19,7 @@ VERSIONS = b".versions"
 
 
 def body_path(gateway: bytes, generation: bytes) -> bytes:
-    return b"/".join((PARTIAL, gateway, generation.hex().encode()))
+    return b"/".join((PARTIAL, gateway, hexlify(generation)))
 
 
 def version_path(path: bytes, status: os.stat_result, suffix: str = "") -> bytes:

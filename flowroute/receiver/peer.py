@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from contextlib import suppress
 
+from flowroute.receiver import wholes
 from flowroute.receiver.arrival import Arrival
 from flowroute.receiver.catalog import Record
 from flowroute.receiver.channel import Channel
@@ -11,12 +12,14 @@ from flowroute.receiver.incoming import AttemptError
 from flowroute.receiver.onward.recall import Recalls
 from flowroute.receiver.publisher import Wish
 from flowroute.receiver.room import FILE_COST, Room
+from flowroute.receiver.shares import FILES_WHEN_FULL
 from flowroute.receiver.store import Store
 from flowroute.wire import frames, names
 from flowroute.wire.frames import Frame, Reason
-from flowroute.wire.packing import Packer
 from flowroute.wire.ranges import Ranges
+from flowroute.wire.session import Session
 
+GROUP = 64
 MAX_OPEN = 4096  # generations of one gateway
 # When all gateways together have this many open, each is held to the smaller number.
 CROWDED_AT, MAX_OPEN_WHEN_CROWDED = 32768, 128
@@ -29,7 +32,6 @@ class Services:
         self.store = store
         self.room = room
         self.recalls = recalls
-        self.packer = Packer()
         self.received: Counter[bytes] = Counter()
 
 
@@ -47,14 +49,28 @@ class Peer:
     def send(self, frame: Frame) -> None:
         self._channel.send(frames.encode(frame))
 
-    def report(self) -> None:
-        """Tells what has come since the last report."""
+    async def handle(self, session: Session) -> None:
+        """Carries out the frames that have come, and tells what they brought."""
+        # Small files go in groups, which must not outgrow a gateway's share of a commit.
+        most = FILES_WHEN_FULL if self._shares.contended(self._gateway) else GROUP
+        group: list[frames.Whole] = []
+        while (frame := session.next()) is not None:
+            if isinstance(frame, frames.Whole):
+                group.append(frame)
+                if len(group) == most:
+                    await self._take_wholes(group)
+            else:
+                if group:
+                    await self._take_wholes(group)
+                await self._handle(frame)
+        if group:
+            await self._take_wholes(group)
         for attempt, ranges in self._unreported.items():
             for start, end in ranges:
                 self.send(frames.Received(attempt, start, end))
         self._unreported.clear()
 
-    async def handle(self, frame: Frame) -> None:
+    async def _handle(self, frame: Frame) -> None:
         work = FILE_COST
         if isinstance(frame, frames.Ping):
             self.send(frames.Pong(frame.number))
@@ -78,6 +94,23 @@ class Peer:
                 except (AttemptError, OSError) as error:
                     if arrival.attempt == frame.attempt:
                         self._store.fail(arrival, error)
+        if self._shares.spend(self._gateway, work):
+            await self._shares.next_turn(self._gateway)
+
+    async def _take_wholes(self, group: list[frames.Whole]) -> None:
+        """Empties `group`."""
+        needed = sum(map(wholes.room_needed, group))
+        try:
+            await self._services.room.take(self._gateway, needed)
+            self._check_open_limit(len(group))
+        except (AttemptError, OSError) as error:
+            for frame in group:
+                self.send(self._store.trouble(frame.attempt, error))
+        else:
+            self._store.take_wholes(self, self._gateway, self._run, group)
+            self._services.received[self._gateway] += sum(frame.size for frame in group)
+        work = needed + 4 * FILE_COST * len(group)
+        group.clear()
         if self._shares.spend(self._gateway, work):
             await self._shares.next_turn(self._gateway)
 
@@ -118,12 +151,14 @@ class Peer:
         arrival.wish, arrival.wished_by = Wish.RETIRE, frame.attempt
         self._store.changed(arrival)
 
-    async def _begin(self, frame: frames.Open | frames.Cancel) -> Arrival:
+    def _check_open_limit(self, more: int) -> None:
         most = MAX_OPEN if self._store.all_open < CROWDED_AT else MAX_OPEN_WHEN_CROWDED
-        if self._store.open_count[self._gateway] >= most and not self._store.is_open(
-            self._gateway, frame.generation
-        ):
+        if self._store.open_count[self._gateway] + more > most:
             raise AttemptError(Reason.LIMIT, f"more than {most} files are open at once")
+
+    async def _begin(self, frame: frames.Open | frames.Cancel) -> Arrival:
+        if not self._store.is_open(self._gateway, frame.generation):
+            self._check_open_limit(1)
         known = self.attempts.get(frame.attempt)
         if known is not None and known.generation != frame.generation:
             raise frames.ProtocolError(f"attempt {frame.attempt} is opened for two files")
@@ -139,13 +174,14 @@ class Peer:
         self, arrival: Arrival, frame: frames.Data | frames.Packed | frames.Copy | frames.Seal
     ) -> None:
         incoming = arrival.incoming
+        data: bytes | memoryview
         if isinstance(frame, frames.Seal):
             incoming.seal(frame)
         else:
             if isinstance(frame, frames.Data):
                 data = frame.payload
             elif isinstance(frame, frames.Packed):
-                data = self._services.packer.unpack(frame)
+                data = self._store.packer.unpack(frame.payload, frame.length)
             else:
                 data = await self._from_base(arrival, frame)
             in_order = frame.offset <= incoming.digest.length

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import groupby
 
 from flowroute.receiver import disk, layout, outbox
 from flowroute.receiver.catalog import Catalog, Record, Sighting
@@ -30,15 +31,12 @@ class Job:
     wish: Wish
     new_body: bool  # the body's entry in .partial has not been synced
     first: bool  # no record tells of this body yet
+    body: bytes
     place: bytes | None = None
     replaces: int | None = None  # the inode now under its name, which is safe in .versions
     error: OSError | None = None
     outranked: bool = False  # a slow link brought it after a newer generation of its name
     queued: bool = False  # for export or the command
-
-    @property
-    def body(self) -> bytes:
-        return layout.body_path(self.record.gateway, self.record.generation)
 
     @property
     def target(self) -> bytes:
@@ -51,6 +49,7 @@ class Publisher:
     def __init__(self, tree: Tree, catalog: Catalog, orders: Orders) -> None:
         self._tree = tree
         self._orders = orders
+        self._onward = orders.export or orders.command
         self._catalog = catalog
         self._unsynced: set[bytes] = set()
         self._former: list[tuple[bytes, int]] = []
@@ -62,20 +61,14 @@ class Publisher:
         """
         self._unsynced, self._former = set(), []
         with self._catalog.transaction():
-            for job in jobs:
-                self._unsynced.add(job.body)
-                if job.new_body:
-                    self._name_made(job.body)
-                self._try(job, self._keep_occupant)
+            self._unsynced.update(job.body for job in jobs)
+            for job in {job.record.gateway: job for job in jobs if job.new_body}.values():
+                self._name_made(job.body)
+            runs = [self._prepare(folder, list(run)) for folder, run in groupby(jobs, self._folder)]
             self._sync()
-            for job in jobs:
-                earlier = None if job.first else self._catalog.find(*job.record[:2])
-                if earlier and earlier.inode == job.record.inode:
-                    job.place = earlier.place
-                self._try(job, self._deliver if job.wish is Wish.DELIVER else self._retire)
-                self._try(job, self._queue)
-                done = job.wish is not Wish.RECORD
-                self._catalog.save(job.record._replace(place=job.place, done=done))
+            for folder, newcomers, others in runs:
+                for job in self._deliver_newcomers(folder, newcomers) + others:
+                    self._finish(job)
             self._sync()
             for gateway, sighting in sightings.items():
                 self._catalog.saw(gateway, sighting)
@@ -86,6 +79,65 @@ class Publisher:
                     if place.startswith(layout.VERSIONS):
                         self._tree.prune(place, keep=2)
         return self._catalog.identity()[1]
+
+    def _folder(self, job: Job) -> bytes:
+        """Where a new file goes, if linking it there is all that there is to do; else empty."""
+        if job.first and job.wish is Wish.DELIVER and not self._onward:
+            return job.target.rpartition(b"/")[0]
+        return b""
+
+    def _prepare(self, folder: bytes, jobs: list[Job]) -> tuple[bytes, list[Job], list[Job]]:
+        """Parts the newcomers, whose names are free in `folder`, from the others."""
+        newcomers, others = list[Job](), jobs
+        if folder:
+            try:
+                fd = self._tree.folder(folder)
+            except (FileNotFoundError, NotADirectoryError):
+                return folder, jobs, []
+            except OSError:
+                pass  # each job meets it again, and keeps it
+            else:
+                others = []
+                for job in jobs:
+                    last = job.record.name.rpartition(b"/")[2]
+                    taken = os.access(last, os.F_OK, dir_fd=fd, follow_symlinks=False)
+                    (others if taken else newcomers).append(job)
+                os.close(fd)
+        for job in others:
+            self._try(job, self._keep_occupant)
+        return folder, newcomers, others
+
+    def _deliver_newcomers(self, folder: bytes, jobs: list[Job]) -> list[Job]:
+        """Returns those that it could not."""
+        if not jobs:
+            return []
+        try:
+            fd = self._tree.folder(folder, self._move_aside)
+        except OSError:
+            return jobs
+        left, records, places, root = [], [], [], self._tree.fd
+        for job in jobs:
+            last = job.record.name.rpartition(b"/")[2]
+            try:
+                os.link(job.body, last, src_dir_fd=root, dst_dir_fd=fd, follow_symlinks=False)
+            except OSError:
+                left.append(job)
+            else:
+                records.append(job.record)
+                places.append(job.target)
+        os.close(fd)
+        self._name_made(jobs[0].target)
+        self._catalog.save_delivered(records, places)
+        return left
+
+    def _finish(self, job: Job) -> None:
+        earlier = None if job.first else self._catalog.find(*job.record[:2])
+        if earlier and earlier.inode == job.record.inode:
+            job.place = earlier.place
+        self._try(job, self._deliver if job.wish is Wish.DELIVER else self._retire)
+        self._try(job, self._queue)
+        done = job.wish is not Wish.RECORD
+        self._catalog.save(job.record._replace(place=job.place, done=done))
 
     @staticmethod
     def _try(job: Job, step: Callable[[Job], None]) -> None:
@@ -132,15 +184,7 @@ class Publisher:
             self._tree.rename(job.body + b".new", job.target)
         else:
             try:
-                # No gateway chooses a part of the body's path, so it needs no careful walk.
-                with self._tree.parent(job.target, self._move_aside) as (folder, last):
-                    os.link(
-                        job.body,
-                        last,
-                        src_dir_fd=self._tree.fd,
-                        dst_dir_fd=folder,
-                        follow_symlinks=False,
-                    )
+                self._tree.link(job.body, job.target, self._move_aside)
             except FileExistsError:
                 if not self._tree.holds(job.target, job.record.inode):
                     raise

@@ -168,7 +168,7 @@ class Server:
                 while (hello := session.next()) is None:
                     if not (data := await channel.receive(1)):
                         return
-                    session.feed(data)
+                    session.feed(*data)
                 assert isinstance(hello, frames.Hello)
                 await self._serve(visit, channel, session, hello)
                 return
@@ -217,15 +217,13 @@ class Server:
         try:
             channel.send(welcome)
             while True:
-                while (frame := session.next()) is not None:
-                    await peer.handle(frame)
-                peer.report()
+                await peer.handle(session)
                 # What has been read is in our memory until the gateway's turn comes.
                 most = BATCH // 8 if store.shares.contended(hello.gateway) else BATCH
                 if not (data := await channel.receive(most)):
                     return
                 visit.heard = time.monotonic()
-                session.feed(data)
+                session.feed(*data)
                 del data
         finally:
             store.leave(peer)

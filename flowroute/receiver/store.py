@@ -7,7 +7,7 @@ import os
 import sqlite3
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Set
+from collections.abc import Callable, Iterable, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +15,7 @@ from pathlib import Path
 from flowroute.database import is_damage
 from flowroute.errors import FlowrouteError
 from flowroute.receiver import arrival as arrivals
-from flowroute.receiver import disk, layout, outbox
+from flowroute.receiver import disk, layout, outbox, wholes
 from flowroute.receiver.arrival import Arrival, Listener
 from flowroute.receiver.catalog import Catalog, Record, Sighting
 from flowroute.receiver.incoming import AttemptError, Incoming
@@ -23,10 +23,12 @@ from flowroute.receiver.live import LiveView
 from flowroute.receiver.outbox import Orders
 from flowroute.receiver.publisher import Job, Publisher, Wish
 from flowroute.receiver.shares import Shares
+from flowroute.receiver.wholes import Whole
 from flowroute.text import printable
 from flowroute.tree import Tree
 from flowroute.wire import frames
 from flowroute.wire.frames import Reason
+from flowroute.wire.packing import Packer
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ class Store:
         self._writer = Catalog.create(private)
         self.catalog = Catalog.reader(private)
         self.catalog_id, self.serial = self.catalog.identity()
+        self.packer = Packer()
         self.live = LiveView(self.tree)
         self.open_count: Counter[bytes] = Counter()
         self.delivered: Counter[bytes] = Counter()
@@ -56,12 +59,14 @@ class Store:
         self._newest: Incoming | None = None
         self._held: Set[Key] = frozenset()  # by `between_commits`
         self._changed: dict[Arrival, None] = {}
+        self._wholes: dict[Key, Whole] = {}  # until they are acknowledged
         self._sightings: dict[str, Sighting] = {}
         self._publisher = Publisher(self.tree, self._writer, orders)
         self._thread = ThreadPoolExecutor(1, "commit")
         self._work = asyncio.Event()
         self._urgent = asyncio.Event()
         self._cycle = asyncio.Lock()
+        self._committed = asyncio.Event()
         self._complained = -60.0
         # Nothing is committed before the sweep has ended, so one that was cut short is repeated.
         self._prepare(records_lost=self.serial == 0)
@@ -94,7 +99,7 @@ class Store:
 
     @property
     def all_open(self) -> int:
-        return len(self._open)
+        return len(self._open) + len(self._wholes)
 
     def is_open(self, gateway: bytes, generation: bytes) -> bool:
         return (gateway, generation) in self._open
@@ -111,8 +116,13 @@ class Store:
 
         `on_missing` is told of a record whose bytes are gone, and may raise to keep the record.
         """
+        while key in self._wholes:  # a failover has overtaken the answer
+            self._commit_soon()
+            await self._committed.wait()
         if key not in self._open and (key in self._held or self._load(key, run, attempt)):
             async with self._cycle:  # the commit under way may be what moved the file
+                if key in self._wholes:
+                    raise _stale()
                 if key not in self._open and (record := self._load(key, run, attempt)):
                     if on_missing is not None:
                         on_missing(record)
@@ -129,6 +139,28 @@ class Store:
         arrival.listeners.add(listener)
         listener.attempts[attempt] = arrival
         return arrival
+
+    def take_wholes(
+        self, sender: Listener, gateway: bytes, run: bytes, group: Sequence[frames.Whole]
+    ) -> None:
+        """Each says that it is its generation's first attempt, so any other has overtaken it."""
+        known = self.catalog.known(gateway, [frame.generation for frame in group])
+        before, size = len(self._wholes), 0
+        for frame in group:
+            key = (gateway, frame.generation)
+            try:
+                if key in self._open or key in self._wholes or frame.generation in known:
+                    raise _stale()
+                job = wholes.write(self.tree, self.packer, gateway, run, frame)
+            except (AttemptError, OSError) as error:
+                sender.send(self.trouble(frame.attempt, error))
+            else:
+                self._wholes[key] = Whole(sender, job)
+                self.open_count[gateway] += 1
+                size += frame.size
+        if len(self._wholes) > before:
+            self.shares.add(gateway, len(self._wholes) - before, size)
+            self._commit_soon()
 
     def _load(self, key: Key, run: bytes, attempt: int) -> Record | None:
         """Opens the generation, or returns its record if the bytes are not where that says."""
@@ -219,8 +251,7 @@ class Store:
         arrival.incoming.rest()
         arrival.incoming.drop_ahead()
         if arrival.done or (arrival.new_body and not arrival.durable):
-            with suppress(OSError):
-                os.unlink(arrival.incoming.path, dir_fd=self.tree.fd)
+            arrivals.discard_body(self.tree, arrival.incoming.path)
             if not arrival.done:
                 self.live.hide(arrival)
 
@@ -240,11 +271,14 @@ class Store:
             self._work.clear()
             self._urgent.clear()
             self.shares.commit_begins()
-            batch = self._take_batch()
+            batch, small = self._take_batch()
+            jobs = [*batch.values(), *(whole.job for whole in small)]
+            if batch and small:  # a file and a folder may want one name, and the later must win
+                jobs.sort(key=lambda job: (job.record.gateway, job.record.order))
             sightings, self._sightings = self._sightings, {}
             try:
                 self.serial = await asyncio.get_running_loop().run_in_executor(
-                    self._thread, self._publisher.commit, list(batch.values()), sightings
+                    self._thread, self._publisher.commit, jobs, sightings
                 )
             except (OSError, sqlite3.Error) as error:
                 if isinstance(error, sqlite3.Error) and is_damage(error):
@@ -252,9 +286,15 @@ class Store:
                 # A failed syncfs tells its error once, and it may have been any file's.
                 for arrival in {**batch, **self._changed}:
                     self._abandon(arrival, error)
+                for whole in list(self._wholes.values()):
+                    self._end_whole(whole, error)
             else:
                 for arrival, job in batch.items():
                     self._acknowledge(arrival, job)
+                for whole in small:
+                    self._end_whole(whole, None)
+            self._committed.set()
+            self._committed.clear()
 
     async def between_commits(
         self, work: Callable[[Catalog, Set[Key]], None], keys: Iterable[Key]
@@ -269,7 +309,7 @@ class Store:
             finally:
                 self._held = frozenset()
 
-    def _take_batch(self) -> dict[Arrival, Job]:
+    def _take_batch(self) -> tuple[dict[Arrival, Job], list[Whole]]:
         batch: dict[Arrival, Job] = {}
         names = set()
         changed, self._changed = self._changed, {}
@@ -282,7 +322,15 @@ class Store:
             batch[arrival] = arrival.job()
             arrival.incoming.rest()
             arrival.wish, arrival.committing = Wish.RECORD, True
-        return batch
+        small = []
+        for whole in self._wholes.values():
+            name = (whole.job.record.gateway, whole.job.record.name)
+            if name in names:
+                self._commit_soon()
+            else:
+                names.add(name)
+                small.append(whole)
+        return batch, small
 
     def _acknowledge(self, arrival: Arrival, job: Job) -> None:
         if job.queued:
@@ -304,6 +352,22 @@ class Store:
                 self.live.hide(arrival)
             arrival.end_attempt()
         self.release(arrival)
+
+    def _end_whole(self, whole: Whole, failure: Exception | None) -> None:
+        """`failure` is the commit's. After a fault of its own, a file has a record and stays."""
+        sender, job = whole
+        record = job.record
+        del self._wholes[record[:2]]
+        self.open_count[record.gateway] -= 1
+        if failure or not job.error:
+            arrivals.discard_body(self.tree, job.body)
+        if job.queued and not failure:
+            self.on_queued(record.gateway)
+        if error := failure or job.error or (job.outranked and _stale()):
+            sender.send(self.trouble(record.attempt, error))
+        else:
+            self.delivered[record.gateway] += 1
+            sender.send(frames.Durable(record.attempt, record.mark.length, self.serial, True))
 
     def _abandon(self, arrival: Arrival, error: Exception) -> None:
         """After a failed sync Linux calls the pages clean, so only the last record is believed."""

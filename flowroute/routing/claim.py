@@ -38,7 +38,8 @@ def _holder() -> int | None:
         pid, uid, _ = struct.unpack("iII", credentials)
         if uid in (0, os.geteuid()):
             return int(pid)
-        status = Path(f"/proc/{pid}/status").read_text()
-        return pid if int(status.split("CapEff:")[1].split()[0], 16) & _CAP_NET_ADMIN else None
+        # From the line's start: the process's name comes first, and it may be any bytes.
+        status = Path(f"/proc/{pid}/status").read_bytes()
+        return pid if int(status.split(b"\nCapEff:")[1].split()[0], 16) & _CAP_NET_ADMIN else None
     except OSError:
         return None

@@ -23,6 +23,7 @@ from flowroute.wire.frames import Frame, ProtocolError
 CHUNK_SECONDS = 0.03  # of the link's time: what one flow may put ahead of another
 MIN_CHUNK = 4096
 MIN_LOW_WATER = 16384
+CORK_FROM = 256 << 10
 GIVE_UP_AFTER = 6.0  # past the first sign of a stall
 PONG_TIMEOUT = 60.0
 WATCH_EVERY = 0.025
@@ -218,13 +219,24 @@ class Connection:
             self._writing = self._writing or memoryview(self._next() or b"")
             if not self._writing:
                 break
-            try:
-                sent = self._socket.send(self._writing)
-            except (ssl.SSLWantWriteError, ssl.SSLWantReadError):
-                return True
-            self._writing = self._writing[sent:]
-            written += sent
+            written += len(self._writing)
+            self._write_chunk()
+            if self._writing:
+                break
         return written > 0
+
+    def _write_chunk(self) -> None:
+        # OpenSSL writes a record at a time, and each would cross the network stack by itself.
+        cork = len(self._writing) >= CORK_FROM
+        if cork:
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+        rest, write = self._writing, self._socket.write
+        with suppress(ssl.SSLWantWriteError, ssl.SSLWantReadError):
+            while rest:
+                rest = rest[write(rest) :]
+        self._writing = rest
+        if cork:
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
 
     def _next(self) -> Chunk | None:
         now = time.monotonic()

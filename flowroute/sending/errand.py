@@ -32,6 +32,9 @@ class Carrier(Protocol):
     def room(self, avoid: Container[Connection] = ()) -> tuple[Connection, int] | None:
         """A connection that takes more now, and how many bytes."""
 
+    def pack(self, connection: Connection, data: bytes) -> bytes | None:
+        """`data` compressed, if that pays."""
+
     def candidates(self, avoid: Container[Connection]) -> list[Connection]: ...
     def emit(self, connection: Connection, frame: Frame) -> None: ...
     def emit_data(self, connection: Connection, attempt: int, offset: int, data: bytes) -> None: ...

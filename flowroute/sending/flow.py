@@ -129,6 +129,8 @@ class Flow:
     def candidates(self, avoid: Container[Connection]) -> list[Connection]:
         if self._followed.hold or self._target is None:
             return []
+        if not self._stripes:
+            return [] if self._target in avoid else [self._target]
         stripes = [
             connection
             for connection, limit in self._stripes.items()
@@ -146,13 +148,15 @@ class Flow:
         else:  # a large frame is a chunk by itself, and is not copied again
             self._out[connection] = encoded if len(encoded) > 65536 else bytearray(encoded)
 
+    def pack(self, connection: Connection, data: bytes) -> bytes | None:
+        if self._squeezer is None:
+            return None
+        path = self._pool.paths.get(connection.uplink)
+        free = path is not None and not path.uplink.metered
+        return self._squeezer.squeeze(data, path.bandwidth if path and free else None)
+
     def emit_data(self, connection: Connection, attempt: int, offset: int, data: bytes) -> None:
-        packed = None
-        if self._squeezer is not None:
-            path = self._pool.paths.get(connection.uplink)
-            free = path is not None and not path.uplink.metered
-            packed = self._squeezer.squeeze(data, path.bandwidth if path and free else None)
-        if packed is None:
+        if (packed := self.pack(connection, data)) is None:
             self.emit(connection, frames.Data(attempt, offset, data))
         else:
             self.emit(connection, frames.Packed(attempt, offset, len(data), packed))

@@ -13,8 +13,10 @@ class Progress:
     def __init__(self, acknowledged: int) -> None:
         self.in_base = Ranges()  # the receiver can copy these from the earlier generation
         self.received_bytes = acknowledged
-        self._received = Ranges([(0, acknowledged)])
-        self._covered = Ranges(self._received)  # received, or sent on a connection that lives
+        self._received = Ranges()
+        self._covered = Ranges()  # received, or sent on a connection that lives
+        if acknowledged:
+            self.confirm(0, acknowledged)
 
     @property
     def covered_bytes(self) -> int:
@@ -38,7 +40,7 @@ class Progress:
         self.recount(in_flight)
 
     def recount(self, in_flight: Iterable[Leg]) -> None:
-        self._covered = Ranges(self._received)
+        self._covered = self._received.copy()
         for leg in in_flight:
             for start, end in leg.sent:
                 self._covered.add(start, end)

@@ -6,6 +6,7 @@ from flowroute.wire.packing import Packer
 
 SMALLEST = 96
 WORTHWHILE = 0.97
+FAST = 100e6  # bit/s
 LONGEST_REST = 32  # blocks
 
 
@@ -23,8 +24,8 @@ class Squeezer:
         """None: send it as it is. Pass `link_bps` only for a link whose bytes cost nothing."""
         if len(data) < SMALLEST:
             return None
-        # A small block costs too little to be worth skipping, and is often another file's.
-        if self._rest > 0 and len(data) > 4096:
+        # A small block is often another file's, and only a fast link leaves no time to try it.
+        if self._rest > 0 and (len(data) > 4096 or (link_bps or 0) > FAST):
             self._rest -= 1
             return None
         began = time.thread_time() if link_bps and len(data) >= 16384 else None

@@ -36,7 +36,24 @@ class Surroundings:
     idle: float
 
 
+def wire_time(stamp: Stamp) -> int:
+    return max(-(2**63), min(2**63 - 1, stamp.mtime_ns))
+
+
 class Transfer(Errand):
+    caught_up = False
+    held_open = False  # by a writer
+    pokes = 0
+    _source: Source | None = None
+    _next_look = _written = _saved = -math.inf
+    _appended = _live = _asking = False
+    _proof: frames.Have | None = None  # of bytes that we have not read yet
+    _base_length = 0
+    _sealed = 0  # how far this attempt's seals reach
+    _final = False  # the seal that asks for delivery is on its way
+    _offered: tuple[Stamp, bool] | None = None  # by that seal, and whether it stays live
+    _not_before = 0.0
+
     def __init__(
         self, world: Surroundings, record: Record, order: int, hint: Hint, audit: bool, linger: bool
     ) -> None:
@@ -45,30 +62,17 @@ class Transfer(Errand):
         self.size = record.stamp.size
         self.acknowledged = record.acknowledged
         self.progress = Progress(record.acknowledged)
-        self.caught_up = False
-        self.held_open = False  # by a writer
+        self.closed = hint.closed  # by its last event
         self._world = world
         self._order = order
         self._linger = linger
         self._audit_asked = audit
-        self._source: Source | None = None
         self._hint: Hint | None = hint  # not yet acted on
-        self.closed = hint.closed  # by its last event
-        self.pokes = 0
-        self.delivered_before = record.guarded and record.stage is Stage.DELIVERED
-        self._next_look = self._written = self._saved = -math.inf
-        self._appended = self._live = False
         self._guarded = record.guarded
         self._delivered = record.stamp if record.stage is Stage.DELIVERED else None
+        self.delivered_before = record.guarded and self._delivered is not None
         # After a restart or a refusal only the receiver knows what it has, so we ask first.
         self._ask_first = record.stage is Stage.OPEN or record.base is not None
-        self._asking = False
-        self._proof: frames.Have | None = None  # of bytes that we have not read yet
-        self._base_length = 0
-        self._sealed = 0  # how far this attempt's seals reach
-        self._final = False  # the seal that asks for delivery is on its way
-        self._offered: tuple[Stamp, bool] | None = None  # by that seal, and whether it stays live
-        self._not_before = 0.0
 
     def poke(self, hint: Hint) -> None:
         self.pokes += 1
@@ -324,7 +328,7 @@ class Transfer(Errand):
         ):
             return
         stays_live = self.held_open or (self._appended and self._linger)
-        mtime = max(-(2**63), min(2**63 - 1, source.stamp.mtime_ns))
+        mtime = wire_time(source.stamp)
         seal = frames.Seal(
             self.attempt, source.frontier, source.digest.value(), mtime, deliver, stays_live
         )

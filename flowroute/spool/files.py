@@ -5,7 +5,6 @@ import os
 import signal
 import struct
 import sys
-from contextlib import suppress
 from typing import NamedTuple
 
 _FS_IOC_GETVERSION = 0x80007601 | struct.calcsize("l") << 16
@@ -48,8 +47,10 @@ def take_lease(fd: int) -> bool | None:
 
 
 def drop_lease(fd: int) -> None:
-    with suppress(OSError):
+    try:
         fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError:
+        return  # it was not held
 
 
 def lease_unbroken(fd: int) -> bool:

@@ -207,18 +207,14 @@ class Journal:
     def _write(self, changes: _Changes) -> None:
         db = self._writer
         db.execute("BEGIN")
-        db.executemany(
-            f"REPLACE INTO generations VALUES ({','.join('?' * 18)})",
-            (_to_row(record) for record in changes.records.values() if record),
-        )
+        rows = [_to_row(record) for record in changes.records.values() if record]
+        database.execute_for_rows(db, "REPLACE INTO generations VALUES {}", rows)
         db.executemany(
             "DELETE FROM generations WHERE generation = ?",
             ((generation,) for generation, record in changes.records.items() if record is None),
         )
-        db.executemany(
-            "REPLACE INTO blocks VALUES (?,?,?)",
-            ((*key, value) for key, value in changes.blocks.items()),
-        )
+        rows = [(*key, value) for key, value in changes.blocks.items()]
+        database.execute_for_rows(db, "REPLACE INTO blocks VALUES {}", rows)
         db.executemany(_DROP_BLOCKS, ({"id": generation} for generation in changes.unneeded))
         db.executemany(
             "REPLACE INTO notes VALUES (?,?)",
@@ -232,10 +228,8 @@ class Journal:
 def _to_row(record: Record) -> tuple[object, ...]:
     # Inode numbers and times may not fit SQLite's signed integers.
     generation, name, inode, (size, mtime, ctime), base, stage, birth, mark = record[:8]
-    return (
-        *(generation, name, inode.to_bytes(8), size, str(mtime), str(ctime), base, int(stage)),
-        *(birth, mark.length, mark.chain, mark.value, *record[8:]),
-    )
+    identity = (generation, name, inode.to_bytes(8), size, str(mtime), str(ctime))
+    return (*identity, base, int(stage), birth, *mark, record.evidence, *map(int, record[9:]))
 
 
 def _from_row(row: tuple[Any, ...]) -> Record | None:

@@ -30,6 +30,10 @@ class Record(NamedTuple):
     doubt: bool = False  # it has been written to since all of it was last read
     audited: int = 0  # its length at that reading
 
+    def delivered(self) -> "Record":
+        """With all that has been read acknowledged. `_replace` would take three times as long."""
+        return Record._make((*self[:5], Stage.DELIVERED, *self[6:9], self.mark.length, *self[10:]))
+
     @property
     def settled(self) -> bool:
         """Nothing is left to do until the file changes."""

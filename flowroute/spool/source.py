@@ -7,7 +7,8 @@ catches a change in between.
 
 import os
 import stat
-from hashlib import sha256
+
+from xxhash import xxh3_128_digest
 
 from flowroute.spool import files
 from flowroute.spool.files import Stamp
@@ -26,6 +27,11 @@ class ChangedError(Exception):
 
 class MissingError(Exception):
     """The name no longer leads to the file."""
+
+
+def evidence(head: bytes, edge: bytes) -> bytes:
+    """Of a file's first and last `EVIDENCE` bytes."""
+    return xxh3_128_digest(head + edge) if head else b""
 
 
 class Source:
@@ -61,16 +67,13 @@ class Source:
         """How much has been read."""
         return self.digest.length
 
-    def _evidence(self) -> bytes:
-        return sha256(self._head + self._edge).digest()[:16] if self._head else b""
-
     def describe(self, record: Record) -> Record:
         """`record`, with what a later `Source` needs to go on from here."""
         return record._replace(
             stamp=self.stamp,
             birth=self.birth,
             mark=self.digest.mark(),
-            evidence=self._evidence(),
+            evidence=evidence(self._head, self._edge),
             audited=self.audited,
         )
 
@@ -170,7 +173,7 @@ class Source:
             self._head = os.pread(fd, window, 0)
             self._edge = os.pread(fd, window, mark.length - window)
             digest = Digest.resume(mark, tail)
-            if digest is None or self._evidence() != record.evidence:
+            if digest is None or evidence(self._head, self._edge) != record.evidence:
                 raise ChangedError
             self.digest = digest
         self.refresh()

@@ -3,6 +3,7 @@
 It has no thread and no timers of its own. It tells a `Client` which files need work.
 """
 
+import itertools
 import logging
 import os
 import stat
@@ -64,6 +65,8 @@ class Tracker:
         self._limbo: OrderedDict[Entry, None] = OrderedDict()
         self._vacated: dict[bytes, Entry] = {}
         self._skips_logged = 0
+        # Counted on from a random start, so that a commit at either end touches few pages.
+        self._ids = itertools.count(int.from_bytes(os.urandom(16)) >> 1)
 
     def load(self, now: float) -> None:
         ended = []
@@ -151,7 +154,7 @@ class Tracker:
         if earlier is not None:
             # One that never got through is a poorer base than the one that it began from.
             base = earlier.base or (earlier.generation if earlier.mark.length >= BLOCK else None)
-        record = Record(os.urandom(16), entry.name, entry.inode, entry.stamp, base)
+        record = Record(next(self._ids).to_bytes(16), entry.name, entry.inode, entry.stamp, base)
         entry.generation, entry.sent = record.generation, 0
         self._by_inode[entry.inode] = entry
         if base is not None:

@@ -1,18 +1,22 @@
 """The digest by which both ends agree on a file's first N bytes.
 
-It chains the SHA-256 of each block. Unlike a plain hash it can be stored and taken up again, so
+It chains a hash of each block. Unlike a plain hash it can be stored and taken up again, so
 verifying a line appended to a large file reads one block of it at most.
+
+TLS keeps forgers out; this finds files that changed and disks that erred. So the blocks get XXH3,
+where SHA-256 would be the largest cost that either end has for a byte.
 """
 
-from dataclasses import dataclass
 from hashlib import sha256
-from typing import Self
+from typing import NamedTuple, Self
+
+from xxhash import xxh3_128, xxh3_128_digest
 
 BLOCK = 65536
+_NO_CHAIN = bytes(32)
 
 
-@dataclass(frozen=True, slots=True)
-class Mark:
+class Mark(NamedTuple):
     """A digest at rest."""
 
     length: int
@@ -29,8 +33,8 @@ class Digest:
 
     def __init__(self) -> None:
         self.length = 0
-        self._chain = bytes(32)
-        self._block = sha256()
+        self._chain = _NO_CHAIN
+        self._block = xxh3_128()
 
     @classmethod
     def resume(cls, mark: Mark, tail: bytes) -> Self | None:
@@ -52,14 +56,23 @@ class Digest:
             if self.length % BLOCK == 0:
                 hashes.append(self._block.digest())
                 self._chain = sha256(self._chain + hashes[-1]).digest()
-                self._block = sha256()
+                self._block.reset()
         return hashes
 
     def value(self) -> bytes:
-        return sha256(self._chain + self._block.digest() + self.length.to_bytes(8)).digest()
+        return _value(self._chain, self._block.digest(), self.length)
 
     def mark(self) -> Mark:
         return Mark(self.length, self._chain, self.value())
 
 
-EMPTY = Digest().mark()
+def short_mark(data: bytes | memoryview) -> Mark:
+    """The mark of less than a block."""
+    return Mark(len(data), _NO_CHAIN, _value(_NO_CHAIN, xxh3_128_digest(data), len(data)))
+
+
+def _value(chain: bytes, rest: bytes, length: int) -> bytes:
+    return sha256(chain + rest + length.to_bytes(8)).digest()
+
+
+EMPTY = short_mark(b"")

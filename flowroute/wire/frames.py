@@ -52,6 +52,7 @@ class _Layout:
     code: int
     kind: type[Frame]
     fixed: struct.Struct
+    head: struct.Struct  # the header and the fixed fields
     has_rest: bool
     values: Callable[[Any], Any]
 
@@ -66,7 +67,8 @@ def _frame(code: int, fixed: str, rest: bool = False) -> Callable[[type[_F]], ty
         names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
         get = attrgetter(*names)
         values = get if len(names) > 1 else lambda frame: (get(frame),)
-        layout = _Layout(code, kind, struct.Struct("!" + fixed), rest, values)
+        head = struct.Struct(HEADER.format + fixed)
+        layout = _Layout(code, kind, struct.Struct("!" + fixed), head, rest, values)
         _BY_KIND[kind] = _BY_CODE[code] = layout
         return kind
 
@@ -119,7 +121,7 @@ class Open(Frame):
 class Data(Frame):
     attempt: int
     offset: int
-    payload: bytes
+    payload: bytes | memoryview
 
 
 @_frame(6, "QQI", rest=True)
@@ -163,6 +165,21 @@ class Cancel(Frame):
 
     attempt: int
     generation: bytes
+
+
+@_frame(10, "QQ16s32sqHH", rest=True)
+@dataclass(slots=True)  # freezing would triple the cost of making one, and they are many
+class Whole(Frame):
+    """`Open`, the data and the last `Seal` at once: the first attempt at a small, finished file."""
+
+    attempt: int
+    order: int
+    generation: bytes
+    digest: bytes
+    mtime_ns: int
+    size: int  # so it is less than a block of the digest
+    name_length: int
+    rest: bytes  # the name, then the content, which is compressed if it is shorter than `size`
 
 
 # From the receiver: types 65 and up.
@@ -214,7 +231,7 @@ class Received(Frame):
 
 
 @_frame(70, "QQQ?")
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Durable(Frame):
     """The first `length` bytes and their record are on disk."""
 
@@ -238,9 +255,9 @@ def encode(frame: Frame) -> bytes:
     layout = _BY_KIND[type(frame)]
     values = layout.values(frame)
     if not layout.has_rest:
-        return HEADER.pack(layout.code, layout.fixed.size) + layout.fixed.pack(*values)
-    head = HEADER.pack(layout.code, layout.fixed.size + len(values[-1]))
-    return b"".join((head, layout.fixed.pack(*values[:-1]), values[-1]))
+        return layout.head.pack(layout.code, layout.fixed.size, *values)
+    rest: bytes = values[-1]
+    return layout.head.pack(layout.code, layout.fixed.size + len(rest), *values[:-1]) + rest
 
 
 def kind_of(code: int) -> type[Frame]:
@@ -250,6 +267,7 @@ def kind_of(code: int) -> type[Frame]:
 
 
 def decode(code: int, body: bytes | memoryview) -> Frame:
+    """The payload of `Data` is a slice of `body`, so a view saves copying it."""
     kind = kind_of(code)
     layout = _BY_CODE[code]
     size = layout.fixed.size
@@ -257,7 +275,7 @@ def decode(code: int, body: bytes | memoryview) -> Frame:
         raise ProtocolError(f"a {kind.__name__} frame cannot be {len(body)} bytes long")
     values = layout.fixed.unpack_from(body)
     if layout.has_rest:
-        values += (bytes(body[size:]),)
+        values += (body[size:] if kind is Data else bytes(body[size:]),)
     return kind(*values)
 
 

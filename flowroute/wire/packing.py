@@ -2,7 +2,7 @@
 
 import zstandard
 
-from flowroute.wire.frames import Packed, ProtocolError
+from flowroute.wire.frames import ProtocolError
 
 
 class Packer:
@@ -15,12 +15,12 @@ class Packer:
     def pack(self, data: bytes) -> bytes:
         return self._compressor.compress(data)
 
-    def unpack(self, frame: Packed) -> bytes:
-        """Allocates no more than the frame's stated length, which the session has bounded."""
+    def unpack(self, packed: bytes, length: int) -> bytes:
+        """Allocates no more than the stated length, which the session has bounded."""
         try:
             # `decompress` allocates what the block's own header claims, so that is checked first.
-            if zstandard.frame_content_size(frame.payload) != frame.length:
+            if zstandard.frame_content_size(packed) != length:
                 raise ProtocolError("a compressed block does not have the length that it states")
-            return self._decompressor.decompress(frame.payload)
+            return self._decompressor.decompress(packed)
         except zstandard.ZstdError as error:
             raise ProtocolError(f"a compressed block is damaged: {error}") from None

@@ -23,6 +23,11 @@ class Ranges:
     def __repr__(self) -> str:
         return f"Ranges({list(self)})"
 
+    def copy(self) -> "Ranges":
+        other = Ranges()
+        other._edges = self._edges[:]
+        return other
+
     @property
     def total(self) -> int:
         edges = self._edges[:]  # one atomic copy, so that another thread may ask
@@ -51,6 +56,10 @@ class Ranges:
         return start, min(end, self._edges[index]) if index < len(self._edges) else end
 
     def _set(self, start: int, end: int, outside: int) -> None:
-        if start < end:
+        if start >= end:
+            return
+        if not self._edges:
+            self._edges = [] if outside else [start, end]
+        else:
             low, high = bisect_left(self._edges, start), bisect_right(self._edges, end)
             self._edges[low:high] = [start] * (low % 2 == outside) + [end] * (high % 2 == outside)

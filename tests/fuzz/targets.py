@@ -30,7 +30,7 @@ def _use(frame):
     encoded = frames.encode(frame)
     assert frames.decode(encoded[0], encoded[frames.HEADER.size :]) == frame
     if isinstance(frame, frames.Packed):
-        assert len(_PACKER.unpack(frame)) == frame.length
+        assert len(_PACKER.unpack(frame.payload, frame.length)) == frame.length
     elif isinstance(frame, frames.Have):
         frames.unpack_ranges(frame.ahead)
     elif isinstance(frame, frames.Open) and names.objection(frame.name) is None:

@@ -12,7 +12,7 @@ from flowroute.lab import wait_for
 from flowroute.receiver import identity
 from flowroute.sending import dial
 from flowroute.wire import frames
-from flowroute.wire.digest import Digest
+from flowroute.wire.digest import Digest, short_mark
 
 MEMORY = 200 << 20
 _SERVE = """
@@ -83,6 +83,11 @@ def seal(attempt, data, deliver=True):
 def opening(name, generation=None, attempt=None, order=1, live=False, fresh=True, base=bytes(16)):
     generation, attempt = generation or os.urandom(16), attempt or next(_numbers)
     return frames.Open(attempt, order, generation, base, live, fresh, name)
+
+
+def whole(name, data, order=1):
+    facts = (short_mark(data).value, 0, len(data), len(name))
+    return frames.Whole(next(_numbers), order, os.urandom(16), *facts, name + data)
 
 
 class Caller:

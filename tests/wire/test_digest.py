@@ -2,8 +2,9 @@ import random
 from hashlib import sha256
 
 import pytest
+from xxhash import xxh3_128_digest
 
-from flowroute.wire.digest import BLOCK, Digest
+from flowroute.wire.digest import BLOCK, Digest, short_mark
 
 DATA = random.Random(1).randbytes(3 * BLOCK + 17)
 
@@ -24,7 +25,12 @@ def test_a_digest_is_taken_up_again_from_its_last_block(cut):
 
 
 def test_the_digest_is_the_one_in_the_protocol_s_description():
-    chain = sha256(bytes(32) + sha256(DATA[:BLOCK]).digest()).digest()
-    tail = sha256(DATA[BLOCK : BLOCK + 5]).digest()
+    chain = sha256(bytes(32) + xxh3_128_digest(DATA[:BLOCK])).digest()
+    tail = xxh3_128_digest(DATA[BLOCK : BLOCK + 5])
     expected = sha256(chain + tail + (BLOCK + 5).to_bytes(8)).digest()
     assert digest_of(DATA[: BLOCK + 5]).value() == expected
+
+
+@pytest.mark.parametrize("size", [0, 1, 1024, BLOCK - 1])
+def test_a_short_file_has_the_same_mark_either_way(size):
+    assert short_mark(DATA[:size]) == digest_of(DATA[:size]).mark()

@@ -1,7 +1,5 @@
 """Properties of the frame codec and the session rules."""
 
-import dataclasses
-
 import pytest
 import zstandard
 from hypothesis import given, settings
@@ -31,6 +29,7 @@ TRAFFIC = {
         st.builds(frames.Copy, number, number, length),
         st.builds(frames.Seal, number, number, id32, st.integers(-(2**63), 2**63 - 1), flag, flag),
         st.builds(frames.Cancel, number, id16),
+        st.builds(frames.Whole, number, number, id16, id32, byte, st.just(100), st.just(0), rest),
     ),
     Side.RECEIVER: st.one_of(
         st.builds(frames.Pong, byte),
@@ -113,6 +112,9 @@ def test_the_secret_stays_out_of_a_hello_s_text():
         frames.Copy(1, 0, frames.MAX_PAYLOAD + 1),
         frames.Packed(1, 0, frames.MAX_PAYLOAD + 1, b""),
         frames.Cancel(2**64 - 1, bytes(16)),
+        frames.Whole(1, 2**63, bytes(16), bytes(32), 0, 1, 1, b"ab"),
+        frames.Whole(1, 1, bytes(16), bytes(32), 0, 1, 3, b"ab"),
+        frames.Whole(1, 1, bytes(16), bytes(32), 0, 1, 1, b"abc"),
     ],
 )
 def test_numbers_that_the_store_could_not_hold_are_refused(frame):
@@ -123,8 +125,8 @@ def test_numbers_that_the_store_could_not_hold_are_refused(frame):
 def test_a_block_expands_to_its_stated_length_and_no_further():
     packer = Packer()
     block = frames.Packed(1, 0, 1000, packer.pack(bytes(1000)))
-    assert packer.unpack(block) == bytes(1000)
+    assert packer.unpack(block.payload, 1000) == bytes(1000)
     unsized = zstandard.ZstdCompressor(write_content_size=False).compress(bytes(10**7))
     for payload in (packer.pack(bytes(10**7)), unsized, block.payload[:-2], b"junk"):
         with pytest.raises(ProtocolError):
-            packer.unpack(dataclasses.replace(block, payload=payload))
+            packer.unpack(payload, 1000)

@@ -16,6 +16,7 @@ from flowroute.sending.errand import Cancellation, Errand, Outcome
 from flowroute.sending.flow import Flow
 from flowroute.sending.pool import Pool
 from flowroute.sending.transfer import Transfer
+from flowroute.sending.whole import LARGEST
 from flowroute.spool import files
 from flowroute.spool.record import Record
 from flowroute.spool.tracker import Entry
@@ -27,7 +28,7 @@ MOST_LIVE = 32  # flows of files being written; further ones join the shared flo
 MOST_LARGE = 32
 MOST_LARGE_OF_POLICY = 8
 MOST_LATE_OF_POLICY = 3  # flows of files that have missed their deadline
-WINDOW = 512  # small files of one policy that are sent and not yet acknowledged
+WINDOW = 1024  # small files of one policy that are sent and not yet acknowledged
 MOST_ERRANDS = 3000
 LINGER = 10.0  # an idle shared flow keeps its thread and its route this long
 # The kernel announces a new file just before its creator counts as a writer.
@@ -138,7 +139,9 @@ class Dispatcher:
             queue = self._newborn
             self._loop.later(NEWBORN, self._come_of_age, entry)
         else:
-            live = not entry.hint.closed and self._has_writer(entry)
+            # Of a small file that a scan found, its transfer will ask that in any case.
+            presumed = entry.hint.closed or (entry.hint is NO_HINT and goes_whole(entry))
+            live = not presumed and self._has_writer(entry)
             lineup = self._lineup(policy, not live and self.dues.late(entry, entry.sent, now))
             # All of it may have to be read or sent again, unless it has merely grown.
             grown = entry.stamp.size > entry.sent and not entry.unconfirmed
@@ -344,13 +347,20 @@ class Dispatcher:
             flow.stop()
 
 
+def goes_whole(entry: Entry) -> bool:
+    """Whether to try the short way."""
+    written = entry.hint.touched and not entry.hint.closed
+    return entry.generation is None and entry.stamp.size <= LARGEST and not written
+
+
 def _precedence(lineup: Lineup) -> tuple[bool, int]:
     return lineup.late, lineup.policy.traffic_class.rank
 
 
 def _is_newborn(entry: Entry) -> bool:
-    fresh = abs(time.time() - entry.stamp.ctime_ns / 1e9) < 2
-    return fresh and not (entry.stamp.size or entry.hint.closed or entry.generation)
+    if entry.stamp.size or entry.hint.closed or entry.generation:
+        return False
+    return abs(time.time() - entry.stamp.ctime_ns / 1e9) < 2
 
 
 def _sent_by(flow: Flow) -> dict[tuple[str, str], int]:

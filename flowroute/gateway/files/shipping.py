@@ -11,18 +11,19 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from flowroute import runtime
 from flowroute.config.model import Config, Policy
-from flowroute.config.reading import read_text
 from flowroute.errors import ConfigError, FlowrouteError
 from flowroute.gateway.delivery.stages import Receipt
 from flowroute.gateway.files import file_status
 from flowroute.gateway.files.aftercare import Aftercare
-from flowroute.gateway.files.dispatch import Dispatcher
+from flowroute.gateway.files.dispatch import Dispatcher, goes_whole
 from flowroute.gateway.files.file_status import FileStatus
 from flowroute.gateway.files.lineup import Job
 from flowroute.gateway.files.steering import Steering
 from flowroute.gateway.loop import Loop
 from flowroute.gateway.planner import Problem
+from flowroute.gateway.token_file import read_token
 from flowroute.links.table import LinkTable
 from flowroute.planning import model
 from flowroute.sending.dial import Fault
@@ -31,13 +32,13 @@ from flowroute.sending.gate import Gate
 from flowroute.sending.path import Kind
 from flowroute.sending.pool import Pool
 from flowroute.sending.transfer import Surroundings, Transfer
+from flowroute.sending.whole import WholeTransfer
 from flowroute.spool.journal import Journal
 from flowroute.spool.record import Record
 from flowroute.spool.tracker import LIMBO, Entry, Tracker
 from flowroute.spool.watcher import Watcher
 from flowroute.text import printable
 from flowroute.tree import Tree
-from flowroute.wire.token import Token
 
 log = logging.getLogger(__name__)
 
@@ -45,13 +46,6 @@ log = logging.getLogger(__name__)
 OPENING = 1.5
 LOOKS_AT_ONCE = 100
 RECENT = 200
-
-
-def read_token(path: Path) -> Token:
-    try:
-        return Token.parse(read_text(path))
-    except ValueError as error:
-        raise ConfigError(f"{path}: {error}") from None
 
 
 class Shipping:
@@ -91,6 +85,7 @@ class Shipping:
     def start(self) -> None:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        runtime.tune()
         self._tracker.load(time.monotonic())
         self._confirm_before_deleting(None)
         if (fd := self._watcher.fileno()) is not None:
@@ -248,9 +243,10 @@ class Shipping:
 
     def transfer(self, entry: Entry, policy: Policy) -> Transfer:
         audit = self._aftercare.begins(entry)
+        kind = WholeTransfer if goes_whole(entry) else Transfer
         record, hint = self._tracker.check_out(entry)
         linger = not policy.delivery.delete
-        return Transfer(self._world, record, next(self._orders), hint, audit, linger)
+        return kind(self._world, record, next(self._orders), hint, audit, linger)
 
     def transfer_ended(self, job: Job) -> None:
         transfer, choice = job.transfer, self.steering.plan.choices.get(job.flow.key)
@@ -259,11 +255,11 @@ class Shipping:
             self._totals["files"] += not transfer.delivered_before
             size, now = max(0, transfer.acknowledged - job.entry.sent), time.monotonic()
             self._totals["bytes"] += size
-            on_time = self._dispatcher.dues.settle(job.entry, now)
-            name = os.fsdecode(job.entry.name)
-            receipt = Receipt(name, id(job.entry), job.flow.policy, size, on_time, now)
-            for stage in self.steering.stages:
-                stage.delivered(receipt)
+            if (on_time := self._dispatcher.dues.settle(job.entry, now)) is not None:
+                name = os.fsdecode(job.entry.name)
+                receipt = Receipt(name, id(job.entry), job.flow.policy, size, on_time, now)
+                for stage in self.steering.stages:
+                    stage.delivered(receipt)
         elif job.entry.lost is not None:
             self._recent.append((job, choice, "cancelled"))
         self._aftercare.ended(job, self._world.idle, self._policy_for(job.entry.name))

@@ -69,6 +69,7 @@ class _Memory:
 
 
 def flow_key(policy: str) -> str:
+    """One flow stands for both IP versions."""
     return f"routed:{policy}"
 
 

@@ -131,10 +131,6 @@ class Network:
     def routed_flows(self) -> list[Flow]:
         return self._helm.flows(self._policies, {u.name: u for u in self.table.uplinks()})
 
-    def flow_key(self, policy: str, family: int) -> str:
-        """One flow stands for both IP versions."""
-        return flow_key(policy)
-
     def apply(self, plan: Plan, spared: frozenset[str]) -> None:
         self._plan, self._spared, before = plan, spared, self._spared
         if spared != before:
