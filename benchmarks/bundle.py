@@ -1,8 +1,8 @@
 """One file striped over three uplinks, and a silent cut of each, beside kernel MPTCP.
 
 30 MB of random bytes on the reference network. flowroute is timed until the file is delivered, and
-MPTCP from its connection until the last byte is read. The stall is the longest
-pause, after the cut, in what the receiving program has without holes.
+MPTCP from its connection until the last byte is read. The stall is the longest pause, after the
+cut, in what the receiving program has without holes.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
+from benchmarks.deadlines import PAYLOAD
 from benchmarks.peers import Multipath
 from benchmarks.spread import compare_runs
 from benchmarks.throughput import make_files, ship, started
@@ -19,7 +20,7 @@ from flowroute.lab import REFERENCE, Lab, wait_for
 
 SIZE = 30_000_000
 POLICY = {"all": 'prefer = "performance"\n[match]\nfiles = ["**"]\n[delivery]\nbundle = true\n'}
-PAYLOAD_RATE = sum(link.rate or 0 for link in REFERENCE) * 1448 / 1514
+PAYLOAD_RATE = sum(link.rate or 0 for link in REFERENCE) * PAYLOAD
 
 
 def stall(lab: Lab, name: str, received: Callable[[], int], cut_at: int) -> float:

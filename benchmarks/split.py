@@ -19,6 +19,7 @@ import random
 import statistics
 import time
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -34,17 +35,30 @@ from flowroute.planning.split import Radio, Shares
 WAKING = {"wifi": (0.3, 0.2), "lte": (0.5, 1.5), "umts": (1.0, 2.5)}  # seconds and joules
 
 
-def instance(chance: random.Random, count: int, conflicts: float) -> tuple[list[Radio], int]:
+def rivalries(chance: random.Random, count: int, conflicts: float) -> list[int]:
     rivals = [0] * count
     for a, b in itertools.combinations(range(count), 2):
         if chance.random() < conflicts:
             rivals[a] |= 1 << b
             rivals[b] |= 1 << a
+    return rivals
+
+
+def valid(radios: list[Radio], size: int, shares: Sequence[int]) -> bool:
+    used = [i for i, share in enumerate(shares) if share]
+    return (
+        sum(shares) == size
+        and all(0 <= share <= radio.most for radio, share in zip(radios, shares, strict=True))
+        and not any(radios[a].rivals >> b & 1 for a in used for b in used)
+    )
+
+
+def instance(chance: random.Random, count: int, conflicts: float) -> tuple[list[Radio], int]:
     radios = [
         Radio(
             *(10 ** chance.uniform(low, low + 2) for low in (1, -1)), chance.randint(10, 999), bits
         )
-        for bits in rivals
+        for bits in rivalries(chance, count, conflicts)
     ]
     return radios, chance.randint(1, sum(radios[i].most for i in split.widest(radios)))
 
@@ -75,8 +89,7 @@ def timed(method: split.Method, radios: list[Radio], size: int) -> tuple[float, 
     began = time.perf_counter()
     shares = method(radios, size)
     took = time.perf_counter() - began
-    assert shares is not None and sum(shares) == size
-    assert all(0 <= share <= radio.most for radio, share in zip(radios, shares, strict=True))
+    assert shares is not None and valid(radios, size, shares)
     return split.cost(radios, shares), took
 
 

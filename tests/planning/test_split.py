@@ -4,36 +4,23 @@ import random
 
 import pytest
 
+from benchmarks.split import rivalries, valid
 from flowroute.config.deadlines import SPLITS
 from flowroute.planning import split
 from flowroute.planning.split import Radio
 
 
 def instance(chance, count, conflicts):
-    rivals = [0] * count
-    for a, b in itertools.combinations(range(count), 2):
-        if chance.random() < conflicts:
-            rivals[a] |= 1 << b
-            rivals[b] |= 1 << a
     radios = [
         Radio(
             chance.choice((0, chance.uniform(0, 40))),
             chance.choice((1, 2, chance.uniform(0, 10))),
             chance.randrange(0, 7),
-            rivals[i],
+            rivals,
         )
-        for i in range(count)
+        for rivals in rivalries(chance, count, conflicts)
     ]
     return radios, chance.randrange(sum(radio.most for radio in radios) + 3)
-
-
-def valid(radios, size, shares):
-    used = [i for i, share in enumerate(shares) if share]
-    return (
-        sum(shares) == size
-        and all(0 <= share <= radio.most for radio, share in zip(radios, shares, strict=True))
-        and not any(radios[a].rivals >> b & 1 for a in used for b in used)
-    )
 
 
 def least_cost(radios, size):
