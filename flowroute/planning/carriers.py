@@ -10,7 +10,7 @@ from flowroute.planning.model import Flow, Uplink
 from flowroute.planning.selector import judge
 
 _TIE = 1e-6  # the weight of what a policy does not prefer
-_SETTLING = 0.3  # for our queues and the modem's to drain, and the receiver to sync
+_SETTLING = 0.4  # for our queues and the modem's to drain, a last loss, and the receiver to sync
 _TAIL = 1.5  # round trips for a link's last bytes: half to arrive, one to mend a loss
 _NEAR = 0.05  # round trips that differ by less are alike
 # The weights of money, energy and time.

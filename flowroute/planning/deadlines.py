@@ -1,12 +1,15 @@
 """Plans data with deadlines: earliest first, each on the cheapest uplinks that are in time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from flowroute.config.classes import Preference
 from flowroute.config.model import Policy
 from flowroute.planning import split
 from flowroute.planning.carriers import Carrier, bits, tariffs
+
+# Of the deadline: data that just misses it is finished at full speed for this much longer.
+OVERTIME = 0.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,17 +58,23 @@ class _Planner:
         if not (delivery.bundle and parcel.policy.prefer is Preference.PERFORMANCE):
             for names in dict.fromkeys((parcel.fit, parcel.allowed)):
                 radios = self._radios(parcel, names, cautious=True)
-                if (shares := self._method(radios, parcel.size)) is not None:
-                    return Allotment(self._book(parcel, radios, dict(enumerate(shares))))
+                if (found := self._method(radios, parcel.size)) is not None:
+                    return Allotment(self._book(parcel, radios, dict(enumerate(found))))
         radios = self._radios(parcel, parcel.allowed, cautious=False)
         chosen = split.widest(radios)
         most = sum(radios[i].most for i in chosen)
-        if most < parcel.size:
-            shares_at_best = {self._carriers[i].name: radios[i].most for i in chosen}
-            return Allotment(shares_at_best, all_out=True, shortfall=parcel.size - most)
-        # In proportion, so that they finish together.
-        even = {i: -(-parcel.size * radios[i].most // most) for i in chosen}
-        return Allotment(self._book(parcel, radios, even), all_out=True)
+        if most >= parcel.size:
+            shares = _together(radios, chosen, parcel.size)
+            return Allotment(self._book(parcel, radios, shares), all_out=True)
+        # An awake link does not stop in the last round trip, when nothing more can be in time.
+        names = frozenset(
+            each.name for i, each in enumerate(self._carriers) if i in chosen or not each.wake_time
+        )
+        later = replace(parcel, due=parcel.due + OVERTIME * (delivery.deadline or 0.0))
+        radios = self._radios(later, names & parcel.allowed, cautious=False)
+        shares = _together(radios, split.widest(radios), parcel.size)
+        named = {self._carriers[i].name: share for i, share in shares.items()}
+        return Allotment(named, all_out=True, shortfall=parcel.size - most)
 
     def _radios(self, parcel: Parcel, names: frozenset[str], cautious: bool) -> list[split.Radio]:
         prefer, bundle = parcel.policy.prefer, parcel.policy.delivery.bundle
@@ -100,3 +109,9 @@ class _Planner:
             if not parcel.start:  # a mere forecast shuts nothing out
                 self._barred |= self._rivals[i]
         return {self._carriers[i].name: shares[i] for i in used}
+
+
+def _together(radios: Sequence[split.Radio], chosen: Sequence[int], size: int) -> dict[int, int]:
+    """As much of it as they can take, in proportion, so that they finish together."""
+    most = sum(radios[i].most for i in chosen)
+    return {i: -(-min(size, most) * radios[i].most // most) for i in chosen}

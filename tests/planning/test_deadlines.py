@@ -38,7 +38,7 @@ def plan(*parcels, links=LINKS, algorithm="exact"):
 @pytest.mark.parametrize("algorithm", SPLITS)
 @pytest.mark.parametrize(
     ("size", "due", "uplinks"),
-    [(4, 15, ["wifi"]), (6, 4, ["wifi", "lte"]), (7.5, 4, ["wifi", "lte", "umts"])],
+    [(4, 15, ["wifi"]), (6, 4, ["wifi", "lte"]), (7.2, 4, ["wifi", "lte", "umts"])],
 )
 def test_a_file_takes_only_the_uplinks_that_its_deadline_needs(algorithm, size, due, uplinks):
     (allotment,) = plan(parcel(size, due), algorithm=algorithm)
@@ -69,6 +69,13 @@ def test_the_margin_is_given_up_before_a_deadline_is_called_lost():
     tight, lost = (plan(parcel(size, 4))[0] for size in (9, 10))
     assert tight.all_out and not tight.shortfall and set(tight.shares) == ALL
     assert lost.all_out and 0 < lost.shortfall < MB
+
+
+def test_no_awake_link_is_dropped_in_the_last_round_trip_and_none_is_woken_for_it():
+    last = replace(parcel(0.5, 4), due=0.03)
+    (allotment,) = plan(last)
+    assert set(allotment.shares) == ALL and allotment.shortfall == MB // 2
+    assert list(plan(last, links=(WIFI, replace(LTE, wake_time=0.2)))[0].shares) == ["wifi"]
 
 
 def test_a_lost_deadline_takes_no_room_from_a_later_one():

@@ -41,12 +41,12 @@ class Bundling(Stage):
     def adjust(self, view: View) -> None:
         if self._timer is not None:
             self._timer.cancel()
+        self._forecasts.learn(view)
         config = self._config
         policies = (*config.policies, *(carriage.policy for carriage in view.carriages))
         if not self._radios and not any(p.delivery.bundle or p.delivery.deadline for p in policies):
             self._deadlines, self._backlogs = Deadlines(self._forecasts), Backlogs(self._forecasts)
             return
-        self._forecasts.learn(view)
         offer = self._offer = self._forecasts.offer(view, self._radios.sleepers())
         moved = self._moved(view)
         bookings = self._deadlines.adjust(view, offer, config)

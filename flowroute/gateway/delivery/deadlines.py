@@ -1,6 +1,7 @@
 """Gives each flow with a deadline the uplinks that it needs to be in time."""
 
 import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from flowroute.gateway.delivery.forecasts import Forecasts, Offer
 from flowroute.gateway.delivery.stages import Carriage, View, listed
 from flowroute.planning import deadlines
 from flowroute.planning.carriers import tariffs
-from flowroute.planning.deadlines import Allotment, Parcel
+from flowroute.planning.deadlines import OVERTIME, Allotment, Parcel
 from flowroute.text import printable
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,21 @@ class _Record:
         """A policy with on_time expects to miss some, and has its own warning."""
         return self.warning is not None and self.policy.delivery.on_time is None
 
-    def judge(self, now: float) -> None:
+    def follow(
+        self, carriage: Carriage, offer: Offer, allotments: Sequence[Allotment], now: float
+    ) -> None:
+        self.due = _due(carriage, now)
+        if not allotments:  # all is on its way
+            return
+        shares = sum((Counter(each.shares) for each in allotments), Counter[str]())
+        if shares and not self.policy.delivery.bundle:
+            rates = {each.name: each.rate for each in offer.carriers}
+            shares = Counter({max(shares, key=rates.__getitem__): shares.total()})
+        self.shares, self.all_out = shares, any(each.all_out for each in allotments)
+        self.shortfall = sum(each.shortfall for each in allotments)
+        self._judge(now)
+
+    def _judge(self, now: float) -> None:
         if self.shortfall <= NEXT_WRITE:
             self.short_since = self.warning = None
             return
@@ -59,9 +74,15 @@ class _Record:
                 self.logged = self.name
                 log.warning("%s", self.warning)
 
-    def miss(self) -> None:
-        self.due, self.shares, self.all_out, self.shortfall = None, {}, False, 0
-        self.short_since = None
+    def miss(self, carriage: Carriage, offer: Offer, now: float) -> None:
+        """Its plan ends, unless that ran flat out and will very soon be done."""
+        names = carriage.usable.intersection(self.shares)
+        rate = sum(each.rate for each in offer.carriers if each.name in names)
+        over = math.inf if self.due is None else now - self.due
+        left = OVERTIME * (self.policy.delivery.deadline or 0.0) - over
+        if not (self.all_out and over >= 0 and left > 0 and carriage.unsent < rate * left):
+            self.due, self.shares, self.all_out = None, {}, False
+        self.shortfall, self.short_since = 0, None
         self.warning = printable(
             f"{self.name} is late for the deadline of {self.policy.name}. It is still sent"
         )
@@ -82,7 +103,7 @@ class Deadlines:
                 if _has_time(carriage, view.now):
                     timely.append(carriage)
                 else:
-                    record.miss()
+                    record.miss(carriage, offer, view.now)
         owned = list(self._parcels(view, offer, timely))
         wanted = [parcel for _, parcel in owned]
         wanted += self._coming(view, offer, config.policies, [parcel.due for parcel in wanted])
@@ -91,7 +112,10 @@ class Deadlines:
         for (key, _), allotment in zip(owned, found, strict=False):
             allotted[key].append(allotment)
         for carriage in timely:
-            self._route(carriage, offer, allotted[carriage.key], view.now)
+            self._records[carriage.key].follow(carriage, offer, allotted[carriage.key], view.now)
+        for carriage in view.carriages:
+            if self.hurries(carriage.key):
+                self._route(carriage, offer, allotted[carriage.key], view.now)
         return list(zip(wanted, found, strict=True))
 
     def hurries(self, flow: str) -> bool:
@@ -174,34 +198,29 @@ class Deadlines:
         self, carriage: Carriage, offer: Offer, allotments: list[Allotment], now: float
     ) -> None:
         record, bundle = self._records[carriage.key], carriage.policy.delivery.bundle
-        record.due = _due(carriage, now)
-        if allotments:  # else all is on its way, and the route stays as it is
-            shares = sum((Counter(each.shares) for each in allotments), Counter[str]())
-            if shares and not bundle:
-                rates = {each.name: each.rate for each in offer.carriers}
-                shares = Counter({max(shares, key=rates.__getitem__): shares.total()})
-            record.shares, record.all_out = shares, any(each.all_out for each in allotments)
-            record.shortfall = sum(each.shortfall for each in allotments)
-            record.judge(now)
         choice = carriage.choice
-        if choice.primary is None:
+        if choice.primary is None or record.due is None:
             return
         costs = tariffs(offer.carriers, carriage.policy.prefer)
         unit = {each.name: cost for each, (_, cost) in zip(offer.carriers, costs, strict=True)}
         planned = sorted(unit.keys() & record.shares.keys(), key=unit.__getitem__)
         primary = next((name for name in planned if name in carriage.usable), choice.primary)
         stripes: dict[str, int | None] = {}
-        for name in planned if bundle and len(planned) > 1 else ():
-            unlimited = record.all_out or name == planned[0]
-            stripes[name] = None if unlimited else record.shares[name] * bool(allotments)
+        if bundle and not allotments:
+            # Nothing is left to ration, and whichever link has helped may relieve one that lags.
+            helpers = carriage.usable.intersection(carriage.sent).union(planned)
+            stripes = dict.fromkeys(sorted(unit.keys() & helpers, key=unit.__getitem__))
+        elif bundle:
+            stripes = {name: None if record.all_out else record.shares[name] for name in planned}
+            stripes |= dict.fromkeys(planned[:1])
         # While a cheaper radio wakes in good time, a dearer link is not to take its place.
         dearer = bool(allotments and planned) and unit.get(primary, 0.0) > unit[planned[-1]]
-        hopeless = bool(allotments and allotments[0].shortfall)
+        hopeless = allotments[0].shortfall > 0 if allotments else record.due <= now
         carriage.route = replace(
             carriage.route,
             primary=primary,
             backup=choice.backup if primary == choice.primary else choice.primary,
-            stripes=stripes,
+            stripes=stripes if len(stripes) > 1 else {},
             urgency=_HOPELESS if hopeless else _IN_TIME + record.due,
             hold=dearer and not record.all_out and planned[0] in offer.asleep,
         )
