@@ -237,7 +237,7 @@ class Radios:
 
     def _watch(self, radio: _Radio, now: float) -> None:
         name, settings = radio.uplink.name, radio.settings
-        answers = any(link.name == name for link in self._table.uplinks())
+        answers = self._answers(name)
         if radio.power is _Power.WAKING and answers:
             radio.power, radio.took = _Power.ON, now - radio.since
             radio.since = radio.used = now
@@ -281,11 +281,10 @@ class Radios:
 
     def _rest_if_idle(self, radio: _Radio, now: float) -> None:
         name = radio.uplink.name
-        # A link that is down stays on, or nobody would learn that it is back.
-        answers = any(link.name == name for link in self._table.uplinks())
         history = self._history.get(name)
         busy = history and history[-1].sent_bps + history[-1].received_bps > _TRICKLE
-        if radio.power is not _Power.ON or not answers or busy:
+        # A link that is down stays on, or nobody would learn that it is back.
+        if radio.power is not _Power.ON or not self._answers(name) or busy:
             radio.used = now
         if now - radio.used < radio.settings.idle or radio.command is not None:
             return
@@ -300,6 +299,9 @@ class Radios:
                 default=radio,
             )
             relief.owed = relief.uplink.power < radio.uplink.power and relief.power is _Power.OFF
+
+    def _answers(self, name: str) -> bool:
+        return any(link.name == name for link in self._table.uplinks())
 
     def _working(self) -> set[str]:
         return {link.name for link in self._table.uplinks()} - self._spared
