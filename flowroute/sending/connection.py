@@ -15,7 +15,7 @@ from typing import Protocol
 from flowroute.sending.dial import DialError, Dialled, Fault, refusal_error
 from flowroute.sending.fairness import Chunk, FairQueue, Sender
 from flowroute.sending.gauge import Gauge, patience
-from flowroute.sending.tcp import TcpInfo, tcp_info
+from flowroute.sending.tcp import TcpInfo, limit_rate, tcp_info
 from flowroute.sending.trial import Trial
 from flowroute.wire import frames
 from flowroute.wire.frames import Frame, ProtocolError
@@ -28,8 +28,6 @@ GIVE_UP_AFTER = 6.0  # past the first sign of a stall
 PONG_TIMEOUT = 60.0
 WATCH_EVERY = 0.025
 BUSY_LINGERS = 1.0
-_SO_MAX_PACING_RATE = 47
-_NO_LIMIT = 2**32 - 1
 
 
 class Owner(Protocol):
@@ -194,7 +192,7 @@ class Connection:
         if ignored and not info.unsent:  # with bytes unsent it is merely slow to read
             raise DialError(Fault.NO_SERVICE, "the receiver does not answer its pings")
         # From what has been acknowledged: the kernel's own rates believe a shaper's first burst.
-        lately = (info.bytes_acked - last.bytes_acked) * CHUNK_SECONDS / max(span, WATCH_EVERY)
+        lately = (info.arrived - last.arrived) * CHUNK_SECONDS / max(span, WATCH_EVERY)
         chunk = self.chunk + (lately - self.chunk) * min(1.0, span / 0.1)
         self.chunk = int(min(frames.MAX_PAYLOAD, max(MIN_CHUNK, chunk)))
         if not self._low_water / 2 < self.chunk < self._low_water * 2:
@@ -210,8 +208,7 @@ class Connection:
         cap = min(limits, default=None)
         if cap != self._cap:
             self._cap = cap
-            value = struct.pack("I", int(min(max(cap, 1000), _NO_LIMIT)) if cap else _NO_LIMIT)
-            self._socket.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, value)
+            limit_rate(self._socket, cap)
 
     def _write(self) -> bool:
         written = 0

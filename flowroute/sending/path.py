@@ -15,7 +15,7 @@ from flowroute.sending import dial
 from flowroute.sending.connection import Connection
 from flowroute.sending.dial import Addresses, DialError, Fault
 from flowroute.sending.gauge import Gauge, Reports
-from flowroute.sending.tcp import TcpInfo, tcp_info
+from flowroute.sending.tcp import TcpInfo, spread_bursts, tcp_info
 from flowroute.sending.yielding import EmptyLink, Yielder
 from flowroute.wire import frames
 from flowroute.wire.frames import Frame
@@ -28,6 +28,7 @@ PING_METERED = 20.0
 YIELD_FOR = 60.0  # after real-time data was last seen on the link
 LULL_AFTER = 3.0
 KEEP_ALIVE = 180.0  # for the bulk connection, so that a carrier's NAT remembers it
+DISTANT = 0.02  # a shorter round trip's bursts fit any queue, and pacing costs processor time
 
 
 class Kind(Enum):
@@ -178,6 +179,8 @@ class Lane:
                 raw.close()
                 return
             rtt, serial = tcp_info(raw).rtt, destination.serial
+            if self.kind is not Kind.REALTIME and rtt > DISTANT:  # records must leave at once
+                spread_bursts(raw)
             if self.kind is Kind.REALTIME and self._fault is not Fault.REJECTED:
                 path.answering.set()
             dialled = dial.greet(destination.token, raw, destination.run, self._slot)
