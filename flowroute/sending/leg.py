@@ -25,7 +25,7 @@ class Leg:
 
     def overdue(self, rtt: float, crowded_at: float, at_end: bool, now: float) -> bool:
         """Mending a loss takes several round trips; only at the end is that too long to wait."""
-        allowed = 1.5 * rtt + 0.4 if at_end else 4 * rtt + 1.0
+        allowed = max(0.5, rtt + 0.3) if at_end else 4 * rtt + 1.0
         # Time spent behind other flows is not the link's fault.
         return self.outstanding and now - max(self._unconfirmed[0][0], crowded_at) > allowed
 
