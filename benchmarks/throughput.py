@@ -2,8 +2,9 @@
 
 The clock runs from the moment that the files are moved into the spool of a running gateway until
 its status says that all are delivered, which means verified and on disk. rsync runs with --fsync
-against its own daemon, unencrypted. Both start from a warm page cache and a synced disk. The shaped
-link is the reference network's lte; plain TCP is timed until the last byte is read.
+against its own daemon, unencrypted. Both start from a warm page cache and a synced disk. The bare
+copy reads, encrypts, writes and syncs, and does nothing else. The shaped link is the reference
+network's lte; plain TCP is timed until the last byte is read.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import threading
 import time
 from pathlib import Path
 
+from benchmarks import bare_tls
 from benchmarks.peers import rsync_server
 from benchmarks.spread import compare_runs
 from flowroute.control import ask
@@ -62,8 +64,9 @@ def ship(site: Site, folder: Path) -> float:
     return seconds
 
 
-def beside_rsync(count: int, size: int, runs: int) -> tuple[list[float], list[float]]:
-    ours, theirs = [], []
+def beside_rsync(count: int, size: int, runs: int) -> tuple[list[float], ...]:
+    """The seconds of flowroute, of rsync and, for a single file, of bare TLS."""
+    ours, theirs, bare = [], [], []
     with Lab(UNSHAPED[:1]) as lab:
         folder = make_files(lab.folder / "files", count, size)
         url = rsync_server(lab, lab.folder / "rsync")
@@ -78,7 +81,9 @@ def beside_rsync(count: int, size: int, runs: int) -> tuple[list[float], list[fl
             if count == 1:  # ext4 is slow to reuse inodes that it has just freed
                 shutil.rmtree(site.store)
                 shutil.rmtree(lab.folder / "rsync" / str(run))
-    return ours, theirs
+                os.sync()
+                bare.append(bare_tls.copy(lab, folder / "0", lab.folder / "bare"))
+    return ours, theirs, bare
 
 
 def plain_tcp(lab: Lab, data: bytes) -> float:
@@ -97,22 +102,23 @@ def plain_tcp(lab: Lab, data: bytes) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/bench throughput", description=__doc__)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--only", choices=("large", "small", "shaped"))
     options = parser.parse_args()
     if options.only in (None, "large"):
-        ours, theirs = (
+        ours, theirs, bare = (
             [500 / s for s in runs] for runs in beside_rsync(1, 500_000_000, options.runs)
         )
         compare_runs("500 MB of random bytes", ours, "rsync", theirs, "MB/s", "ratio 1")
+        compare_runs("  beside a bare TLS copy in Python", ours, "TLS", bare, "MB/s")
     if options.only in (None, "small"):
-        ours, theirs = (
+        ours, theirs, _ = (
             [1e4 / s for s in runs] for runs in beside_rsync(10_000, 1024, options.runs)
         )
         compare_runs("10,000 files of 1 KiB", ours, "rsync", theirs, "/s", "ratio 4")
     if options.only in (None, "shaped"):
         ours, theirs = [], []
-        for _ in range(options.runs):
+        for _ in range(min(3, options.runs)):
             with Lab(REFERENCE[1:2]) as lab:
                 folder = make_files(lab.folder / "files", 1, SHAPED_SIZE)
                 ours.append(8e-6 * SHAPED_SIZE / ship(started(lab), folder))

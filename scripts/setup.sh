@@ -4,6 +4,10 @@
 root=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
 venv=$root/.venv
 PATH=$PATH:/usr/sbin:/sbin
+# The system's Python where it will do: the packages run on it, so it is the one to test and measure.
+python=/usr/bin/python3
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || python=python3
+python=${PYTHON:-$python}
 
 fail() {
     printf '%s\n' "$@" >&2
@@ -17,7 +21,7 @@ need_packages() {
         echo "Not a Debian system: assuming that it has the equivalents of $*." >&2
         return
     fi
-    python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+    "$python" -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
     for package; do
         [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed* ]] ||
             missing+=("$package")
@@ -41,10 +45,10 @@ need_python() {
     local stamp=$venv/installed-${1:-base} wanted
     wanted="$root $(cksum <"$root/pyproject.toml")"
     if ! "$venv/bin/python" -c 'import pip' 2>/dev/null; then
-        python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
             fail "flowroute needs Python 3.11 or later as python3 (Debian 12 has it)."
         [[ -w $root ]] || fail "Cannot make $venv. Copy the checkout to a folder of your own."
-        python3 -m venv --clear "$venv"
+        "$python" -m venv --clear "$venv"
     fi
     if [[ $(cat "$stamp" 2>/dev/null) != "$wanted" ]]; then
         echo "Installing flowroute and its libraries in $venv" >&2

@@ -219,7 +219,8 @@ class Server:
             while True:
                 await peer.handle(session)
                 # What has been read is in our memory until the gateway's turn comes.
-                most = BATCH // 8 if store.shares.contended(hello.gateway) else BATCH
+                contended = store.shares.contended(hello.gateway)
+                most = BATCH // 8 if contended else max(BATCH, session.missing)
                 if not (data := await channel.receive(most)):
                     return
                 visit.heard = time.monotonic()

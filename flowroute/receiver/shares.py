@@ -39,6 +39,8 @@ class Shares:
         self._bytes[gateway] += size
         self._all_files += files
         self._all_bytes += size
+        if self._all_bytes >= FULL_AT_BYTES:  # so that the disk works while more arrives
+            self._commit_soon()
         if gateway != self._latest[0]:
             self._another = self._latest[1]
         self._latest = (gateway, time.monotonic())

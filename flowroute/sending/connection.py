@@ -23,6 +23,7 @@ from flowroute.wire.frames import Frame, ProtocolError
 CHUNK_SECONDS = 0.03  # of the link's time: what one flow may put ahead of another
 MIN_CHUNK = 4096
 MIN_LOW_WATER = 16384
+OUTRUN = 16  # chunks between two looks at the counters: the link wants larger ones
 CORK_FROM = 256 << 10
 GIVE_UP_AFTER = 6.0  # past the first sign of a stall
 PONG_TIMEOUT = 60.0
@@ -146,7 +147,7 @@ class Connection:
         poller = select.poll()
         poller.register(self._bell, select.POLLIN)
         readable = True
-        unseen = False  # bytes have been written since the last look at the counters
+        unseen = 0  # bytes written since the last look at the counters
         self._observe(time.monotonic())
         self._owner.usability_changed()
         while self.open:
@@ -154,12 +155,12 @@ class Connection:
                 self._read()
             if self._queue or self._pace is not None or self._cap is not None:
                 self._limit_rate(time.monotonic())
-            wrote = self._write()
+            unseen += self._write()
             now = time.monotonic()
-            unseen = unseen or wrote
-            if now - self._observed >= WATCH_EVERY or self._trial:
+            outrun = unseen >= OUTRUN * self.chunk
+            if now - self._observed >= WATCH_EVERY or self._trial or outrun:
                 self._observe(now)
-                unseen = False
+                unseen = 0
             watching = unseen or self.info.unacked or self.info.unsent or self._trial
             wait = self._pinged + self._owner.ping_interval(now) - now
             if self._awaiting_pong:
@@ -194,7 +195,7 @@ class Connection:
         # From what has been acknowledged: the kernel's own rates believe a shaper's first burst.
         lately = (info.arrived - last.arrived) * CHUNK_SECONDS / max(span, WATCH_EVERY)
         chunk = self.chunk + (lately - self.chunk) * min(1.0, span / 0.1)
-        self.chunk = int(min(frames.MAX_PAYLOAD, max(MIN_CHUNK, chunk)))
+        self.chunk = int(min(frames.MAX_PAYLOAD, max(MIN_CHUNK, chunk, lately / 4)))
         if not self._low_water / 2 < self.chunk < self._low_water * 2:
             self._low_water = self.chunk
             mark = max(MIN_LOW_WATER, 2 * self.chunk)  # the kernel wakes us at half of it
@@ -210,17 +211,18 @@ class Connection:
             self._cap = cap
             limit_rate(self._socket, cap)
 
-    def _write(self) -> bool:
+    def _write(self) -> int:
         written = 0
         while written < frames.MAX_PAYLOAD:
             self._writing = self._writing or memoryview(self._next() or b"")
             if not self._writing:
                 break
-            written += len(self._writing)
+            size = len(self._writing)
             self._write_chunk()
             if self._writing:
-                break
-        return written > 0
+                return written + 1  # OpenSSL does not say how much of it has gone
+            written += size
+        return written
 
     def _write_chunk(self) -> None:
         # OpenSSL writes a record at a time, and each would cross the network stack by itself.

@@ -79,7 +79,7 @@ class Gauge:
             trace.full = info.unsent > 0 and not paced and not held_back
             if (info.unsent and not held_back) or info.unacked > _QUEUE_SEGMENTS:
                 self._loaded_until = now + 0.5 + info.rtt
-            self._measure(acked, info, now)
+            self._measure(info.arrived - last.arrived, info, now)
             self._count(trace, now)
             allowed = patience(info) + IDLE_PATIENCE * (trace.quiet_since > self.busy_until)
             self._judge(now - max(trace.quiet_since, self._heard), allowed)

@@ -295,6 +295,8 @@ class Transfer(Errand):
         comparing = source.frontier < self._base_length and self._proof is None
         if comparing:
             size = frames.MAX_PAYLOAD - source.frontier % BLOCK
+        elif size > BLOCK and self._proof is None:  # whole blocks are cheaper to hash and write
+            size -= (source.frontier + size) % BLOCK
         if hashes := source.extend(size):
             journal.put_blocks(record.generation, first, hashes)
             if comparing and record.base is not None:

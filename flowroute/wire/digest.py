@@ -48,15 +48,18 @@ class Digest:
         """Returns the hash of each block that `data` completes."""
         hashes = []
         view = memoryview(data)
-        while view:
-            part = view[: BLOCK - self.length % BLOCK]
-            view = view[len(part) :]
-            self._block.update(part)
-            self.length += len(part)
-            if self.length % BLOCK == 0:
+        length, chain, size = self.length, self._chain, len(view)
+        start = 0
+        for end in range(BLOCK - length % BLOCK, size + 1, BLOCK):
+            if end - start == BLOCK:
+                hashes.append(xxh3_128_digest(view[start:end]))
+            else:
+                self._block.update(view[start:end])
                 hashes.append(self._block.digest())
-                self._chain = sha256(self._chain + hashes[-1]).digest()
                 self._block.reset()
+            chain, start = sha256(chain + hashes[-1]).digest(), end
+        self._block.update(view[start:])
+        self.length, self._chain = length + size, chain
         return hashes
 
     def value(self) -> bytes:

@@ -64,21 +64,21 @@ class Session:
         self._unread = _NOTHING
         # Joined only once they complete a frame, so that a large one is copied once.
         self._parts: list[bytes] = []
-        self._missing = 0
+        self.missing = 0  # bytes, before there can be another frame
 
     def feed(self, *parts: bytes) -> None:
         self._parts += parts
-        self._missing -= sum(map(len, parts))
+        self.missing -= sum(map(len, parts))
         if len(self._parts) > _MOST_PARTS:
             self._parts = [b"".join(self._parts)]
 
     def next(self) -> Frame | None:
         """The next whole frame, or None until more is fed."""
-        if self._missing > 0:
+        if self.missing > 0:
             return None
         if self._parts:
             self._unread = memoryview(b"".join((self._unread, *self._parts)))
-            self._parts, self._missing = [], 0
+            self._parts, self.missing = [], 0
         unread = self._unread
         if len(unread) < HEADER.size:
             self._await(HEADER.size)
@@ -106,6 +106,6 @@ class Session:
 
     def _await(self, size: int) -> None:
         """Lets go of what has been read, which a view of its end would keep in memory."""
-        self._missing = size - len(self._unread)
+        self.missing = size - len(self._unread)
         self._parts = [bytes(self._unread)] if self._unread else []
         self._unread = _NOTHING

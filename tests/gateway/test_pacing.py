@@ -180,7 +180,7 @@ class Play:
             if file.left < 1:
                 self.files.remove(file)
                 flow = file.flow
-                self.stage.delivered(Receipt("", 0, flow.policy, self.size, not flow.late, now))
+                self.stage.delivered(Receipt(flow.policy, self.size, not flow.late))
 
 
 @pytest.mark.parametrize("algorithm", ["ldf", "ldf-utility"])
@@ -299,7 +299,7 @@ def test_any_view_gets_a_schedule_in_which_some_flow_sends(algorithm):
         for stage in stages:
             stage.adjust(View(now, flows, {"lte": link}, {}, frozenset()))
             stage.missed(chance.choice(policies), size())
-            stage.delivered(Receipt("file", 0, chance.choice(policies), size(), True, now))
+            stage.delivered(Receipt(chance.choice(policies), size(), True))
             json.dumps([stage.status(), stage.warnings()], allow_nan=False)
             for one in flows:
                 stage.explain(one.key, one.policy)

@@ -28,6 +28,16 @@ def watch(gauge, start, seconds, info, rate=0, busy=True):
         )
 
 
+def test_a_loss_that_is_being_mended_does_not_bend_the_measured_rate(reports):
+    gauge = Gauge(reports, 0.0)
+    for step in range(120):  # twenty packets arrive in each, and for 0.75 s behind a hole
+        sacked = 20 * (step - 50) if 50 < step < 80 else 0
+        info = FULL._replace(bytes_acked=1448 * (20 * step - sacked), sacked=sacked)
+        gauge.observe("one", info, step / 40, False)
+    rates = [call.args[0] for call in reports.throughput.call_args_list]
+    assert rates == pytest.approx([8 * 1448 * 20 * 40] * 5)
+
+
 def test_the_kernel_s_counters_are_read_from_the_right_places():
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,

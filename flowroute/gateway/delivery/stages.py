@@ -60,12 +60,11 @@ class View:
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
-    name: str
-    ticket: int
+    """Of a file that had a deadline."""
+
     policy: Policy
     size: int  # of what was new
-    on_time: bool | None  # None without a deadline
-    now: float
+    on_time: bool
 
 
 class Stage:

@@ -256,10 +256,8 @@ class Shipping:
             size, now = max(0, transfer.acknowledged - job.entry.sent), time.monotonic()
             self._totals["bytes"] += size
             if (on_time := self._dispatcher.dues.settle(job.entry, now)) is not None:
-                name = os.fsdecode(job.entry.name)
-                receipt = Receipt(name, id(job.entry), job.flow.policy, size, on_time, now)
                 for stage in self.steering.stages:
-                    stage.delivered(receipt)
+                    stage.delivered(Receipt(job.flow.policy, size, on_time))
         elif job.entry.lost is not None:
             self._recent.append((job, choice, "cancelled"))
         self._aftercare.ended(job, self._world.idle, self._policy_for(job.entry.name))
