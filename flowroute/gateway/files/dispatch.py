@@ -28,7 +28,7 @@ MOST_LIVE = 32  # flows of files being written; further ones join the shared flo
 MOST_LARGE = 32
 MOST_LARGE_OF_POLICY = 8
 MOST_LATE_OF_POLICY = 3  # flows of files that have missed their deadline
-WINDOW = 1024  # small files of one policy that are sent and not yet acknowledged
+WINDOW = 512  # small files of one policy that are sent and not yet acknowledged
 MOST_ERRANDS = 3000
 LINGER = 10.0  # an idle shared flow keeps its thread and its route this long
 # The kernel announces a new file just before its creator counts as a writer.
