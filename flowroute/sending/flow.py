@@ -186,6 +186,7 @@ class Flow:
             for errand in list(self._errands):
                 self._end(errand, Outcome.RELEASED)
             self._on_ended(self, self._ended)
+            self._squeezer = None  # half a megabyte, and status remembers ended flows
         except BaseException as error:
             self._on_crash(error)
 

@@ -36,10 +36,6 @@ class Surroundings:
     idle: float
 
 
-def wire_time(stamp: Stamp) -> int:
-    return max(-(2**63), min(2**63 - 1, stamp.mtime_ns))
-
-
 class Transfer(Errand):
     caught_up = False
     held_open = False  # by a writer
@@ -330,7 +326,7 @@ class Transfer(Errand):
         ):
             return
         stays_live = self.held_open or (self._appended and self._linger)
-        mtime = wire_time(source.stamp)
+        mtime = frames.fit_time(source.stamp.mtime_ns)
         seal = frames.Seal(
             self.attempt, source.frontier, source.digest.value(), mtime, deliver, stays_live
         )

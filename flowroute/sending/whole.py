@@ -7,7 +7,7 @@ import time
 from flowroute.sending.connection import Connection
 from flowroute.sending.errand import NEEDS_ROOM, ON_EVENT, Carrier, Errand, Outcome
 from flowroute.sending.leg import Leg
-from flowroute.sending.transfer import Transfer, wire_time
+from flowroute.sending.transfer import Transfer
 from flowroute.spool import files
 from flowroute.spool.files import Stamp
 from flowroute.spool.record import Record, Stage
@@ -32,7 +32,7 @@ class WholeTransfer(Transfer):
     def poke(self, hint: Hint) -> None:
         super().poke(hint)
         if hint.touched and not hint.closed and not self._tried:
-            self.outcome = Outcome.RELEASED
+            self._hand_back()
 
     def step(self, flow: Carrier, now: float) -> float:
         if self._in_flight or self.outcome is not None:
@@ -71,6 +71,10 @@ class WholeTransfer(Transfer):
         else:
             super().end_attempt(flow)
 
+    def _hand_back(self) -> None:
+        """It is being written, so it should have a flow of its own."""
+        self.outcome, self.closed = Outcome.RELEASED, False
+
     def _read(self, most: int) -> tuple[bytes, Stamp, int] | None:
         """The content, stamp and birth of the file, if it is all that it should be."""
         try:
@@ -88,7 +92,7 @@ class WholeTransfer(Transfer):
                 if not closed and abs(time.time() - status.st_mtime) < self._world.idle:
                     return None
             elif writer:
-                self.outcome = Outcome.RELEASED
+                self._hand_back()
                 return None
             if status.st_size > most:
                 return None
@@ -116,6 +120,6 @@ class WholeTransfer(Transfer):
         self.attempt = flow.begin_attempt(self)
         self.legs[connection] = Leg()
         self.progress.cover(0, size)
-        facts = (mark.value, wire_time(stamp), size, len(name))
+        facts = (mark.value, frames.fit_time(stamp.mtime_ns), size, len(name))
         rest = name + (flow.pack(connection, data) or data)
         flow.emit(connection, frames.Whole(self.attempt, self._order, generation, *facts, rest))

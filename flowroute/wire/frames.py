@@ -279,6 +279,11 @@ def decode(code: int, body: bytes | memoryview) -> Frame:
     return kind(*values)
 
 
+def fit_time(ns: int) -> int:
+    """Some file systems hold times that 64 bits of nanoseconds do not."""
+    return max(-(2**63), min(2**63 - 1, ns))
+
+
 _RANGE = struct.Struct("!QQ")
 
 
