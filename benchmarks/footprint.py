@@ -1,7 +1,8 @@
 """The gateway's processor time, memory, threads and open files, beside a bare Python.
 
 It runs with a receiver and with [routing] on the reference network: first idle, then with every
-link cut and 10,000 files in the spool, a hundred of them large. Memory is resident memory.
+link cut and 10,000 files in the spool, a hundred of them large, and then once they have gone.
+Memory is resident memory.
 """
 
 import argparse
@@ -55,6 +56,10 @@ def main() -> None:
         wait_for(all_wait, "the files to be seen", 120, every=1)
         time.sleep(5)
         report("10,000 files waiting", 10, "150 MB")
+        for link in lab.links.values():
+            link.restore()
+        wait_for(lambda: site.status()["totals"]["delivered"] > 10_000, "delivery", 300, every=1)
+        report("those files delivered", 10, "150 MB")
 
 
 if __name__ == "__main__":
