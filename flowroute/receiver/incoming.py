@@ -75,9 +75,12 @@ class Incoming:
             if seal.deliver:
                 raise AttemptError(Reason.MISMATCH, "the receiver holds more than the file does")
             return
-        # A later seal vouches for the bytes of an earlier one too.
-        kept = [earlier for earlier in self._seals if earlier.size < seal.size]
-        self._seals = [*kept[: MAX_SEALS - 1], seal]
+        # Over two links they come in any order. The furthest vouches for the others' bytes too.
+        by_size = {other.size: other for other in self._seals}
+        if seal.deliver or seal.size not in by_size:
+            by_size[seal.size] = seal
+        self._seals = [by_size[size] for size in sorted(by_size)]
+        del self._seals[MAX_SEALS - 1 : -1]
 
     def forget_seals(self) -> None:
         self._seals.clear()

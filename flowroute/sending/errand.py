@@ -46,6 +46,10 @@ class Carrier(Protocol):
 class Errand(ABC):
     """Owned by its flow's thread. Others may read `record` and the other plain attributes."""
 
+    final = False  # the seal that asks for delivery is on its way
+    silences = 0  # the flow's rounds since the last reply
+    _patience = 2  # rounds
+
     def __init__(self, record: Record) -> None:
         self.record = record
         self.outcome: Outcome | None = None
@@ -60,6 +64,14 @@ class Errand(ABC):
 
     @abstractmethod
     def reply(self, flow: Carrier, leg: Leg, frame: Frame, now: float) -> None: ...
+
+    def tires(self) -> bool:
+        """Counts a round. Patience doubles, or a very slow disk would never get to answer."""
+        self.silences = self.silences + 1 if self.final else 0
+        if self.silences <= self._patience:
+            return False
+        self.silences, self._patience = 0, 2 * self._patience
+        return True
 
     def lose(self, flow: Carrier, connection: Connection) -> None:
         """What was sent on `connection` and not confirmed may never arrive."""

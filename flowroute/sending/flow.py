@@ -30,6 +30,7 @@ from flowroute.wire.frames import Frame, ProtocolError
 log = logging.getLogger(__name__)
 
 TURN = 0.01  # of work between looks at the inbox
+ROUND = 10.0  # between looks for errands whose answer does not come
 SMALLEST_READ = 4096
 
 
@@ -62,6 +63,7 @@ class Flow:
         self._unchecked: dict[Errand, None] = {}  # ready, with news of their file
         self._timers: list[tuple[float, int, Errand]] = []
         self._order = itertools.count()
+        self._next_round = time.monotonic() + ROUND
         self._ended: list[Errand] = []
         self._followed = self.route
         self._target: Connection | None = None  # on the primary, or else on the backup
@@ -252,6 +254,9 @@ class Flow:
     def _work(self) -> float | None:
         """Returns how long to wait for the inbox."""
         now = began = time.monotonic()
+        if now >= self._next_round:
+            self._next_round = now + ROUND
+            self._try_the_unanswered_again()
         while self._timers and self._timers[0][0] <= now:
             when, _, errand = heapq.heappop(self._timers)
             if errand.wakes_at == when and errand in self._errands:
@@ -276,7 +281,16 @@ class Flow:
             now = time.monotonic()
             if now - began > TURN:
                 return 0.0
-        return max(0.0, self._timers[0][0] - now) if self._timers else None
+        when = self._timers[0][0] if self._timers else ON_EVENT
+        if self._attempts:
+            when = min(when, self._next_round)
+        return None if when == ON_EVENT else max(0.0, when - now)
+
+    def _try_the_unanswered_again(self) -> None:
+        """On a connection that is well, nothing else would ever end their wait."""
+        for errand in [errand for errand in self._attempts.values() if errand.tires()]:
+            errand.end_attempt(self)
+            self._ready[errand] = None
 
     def _check_the_rest(self, now: float) -> None:
         """They may wait for long, and must still notice that their file has changed."""
@@ -309,6 +323,7 @@ class Flow:
             errand = self._attempts.get(getattr(reply, "attempt", 0))
             if errand is None or connection not in errand.legs:
                 continue
+            errand.silences = 0
             try:
                 errand.reply(self, errand.legs[connection], reply, now)
             except ProtocolError as error:

@@ -46,8 +46,7 @@ class Transfer(Errand):
     _proof: frames.Have | None = None  # of bytes that we have not read yet
     _base_length = 0
     _sealed = 0  # how far this attempt's seals reach
-    _final = False  # the seal that asks for delivery is on its way
-    _offered: tuple[Stamp, bool] | None = None  # by that seal, and whether it stays live
+    _offered: tuple[Stamp, bool] | None = None  # by the final seal, and whether it stays live
     _not_before = 0.0
 
     def __init__(
@@ -87,7 +86,7 @@ class Transfer(Errand):
             resting = when > AGAIN or (when == NEEDS_ROOM and not self.attempt)
             if self._source is not None and resting and not self.held_open:
                 self._source.rest()
-            worth_saving = self.attempt and not (self._final and self.size < BLOCK)
+            worth_saving = self.attempt and not (self.final and self.size < BLOCK)
             if self.outcome is None and worth_saving and now - self._saved >= SAVE_EVERY:
                 self._saved = now
                 self._world.journal.put(self._update_record())
@@ -118,7 +117,7 @@ class Transfer(Errand):
     def lose(self, flow: Carrier, connection: Connection) -> None:
         super().lose(flow, connection)
         self.progress.recount(self.legs.values())
-        self._sealed, self._final = 0, False
+        self._sealed, self.final = 0, False
         if self._asking or self._proof:
             self.end_attempt(flow)  # the answer may have been due on that connection
 
@@ -127,7 +126,7 @@ class Transfer(Errand):
         self._ask_first |= self._proof is not None
         self.progress.recount(())
         self._proof = None
-        self._sealed, self._final, self._offered, self._asking = 0, False, None, False
+        self._sealed, self.final, self._offered, self._asking = 0, False, None, False
 
     def close(self, flow: Carrier) -> None:
         super().close(flow)
@@ -150,7 +149,7 @@ class Transfer(Errand):
             raise ChangedError
         # Before anything is added to what the receiver has, and before it is called whole.
         opening = not self.attempt and not self.held_open
-        sealing = finished and source.frontier == source.size and not self._final
+        sealing = finished and source.frontier == source.size and not self.final
         if (opening or sealing) and source.frontier and source.audit_due():
             if not source.audit_step():
                 return AGAIN
@@ -180,7 +179,7 @@ class Transfer(Errand):
             if others and leg.overdue(connection.info.min_rtt, connection.crowded_at, at_end, now):
                 leg.give_up()
                 self.progress.recount(self.legs.values())
-                self._sealed, self._final = 0, False
+                self._sealed, self.final = 0, False
 
     def _laggards(self) -> list[Connection]:
         return [connection for connection, leg in self.legs.items() if leg.lagging]
@@ -236,7 +235,7 @@ class Transfer(Errand):
         gap = self.progress.gap(source.frontier)
         unread = source.frontier < source.size
         self.caught_up = not gap and not unread
-        owes_seal = not self._final and (
+        owes_seal = not self.final and (
             finished or (self._guarded and self._sealed < source.frontier > self.acknowledged)
         )
         if self.attempt and (
@@ -263,7 +262,7 @@ class Transfer(Errand):
             self._next_look = now  # it has changed under us
         elif self.progress.gap(source.frontier) is None:
             self._seal(flow, connection, source, finished)
-        return ON_EVENT if self._final else AGAIN
+        return ON_EVENT if self.final else AGAIN
 
     def _open(self, flow: Carrier, connection: Connection) -> None:
         record = self.record
@@ -333,7 +332,7 @@ class Transfer(Errand):
         flow.emit(connection, seal)
         self._sealed = source.frontier
         if deliver:
-            self._final, self._offered, self._guarded = True, (source.stamp, stays_live), True
+            self.final, self._offered, self._guarded = True, (source.stamp, stays_live), True
             if not source.doubt:
                 source.audited = source.frontier
 

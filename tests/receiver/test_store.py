@@ -211,3 +211,16 @@ def test_a_generation_cancelled_after_a_restart_does_not_outrank_its_successor(r
     caller.say(Cancel(opening(b"").attempt, generation))
     assert caller.done().done
     assert isinstance(caller.deliver(b"log", b"new", order=1), Durable)
+
+
+@pytest.mark.parametrize("size", [5, 7])
+def test_a_seal_that_a_slow_link_brings_late_does_not_undo_the_last_one(receiver, size):
+    gateway, generation, data = f"overtaken{size}", os.urandom(16), b"one two"
+    token = receiver.invite(gateway)
+    slow, quick = receiver.call(token), receiver.call(token)
+    assert slow.deliver(b"log", b"one", generation=generation).done
+    again = opening(b"log", generation)
+    quick.say(again, seal(again.attempt, data))
+    quick.sync()
+    slow.say(again, seal(again.attempt, data[:size], deliver=False), Data(again.attempt, 0, data))
+    assert slow.done().length == 7 and content(receiver.store / gateway / "log") == data

@@ -116,6 +116,7 @@ def test_a_reload_turns_routing_off_and_on_and_changes_the_back_end(make_rig):
     rig.configure(ON_LTE, receiver=True)
     rig.site.invite()
     rig.start()
+    rig.wait_for_way("lte", 5001)
     connection = rig.connect(5001)
     rig.backend = "iptables"
     rig.configure(ON_LTE, receiver=True)

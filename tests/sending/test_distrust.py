@@ -3,7 +3,7 @@
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -46,9 +46,9 @@ def play_receiver(connection, context, trigger, answer, answered):
                     answered.append(frame)
 
 
-@pytest.mark.parametrize("case", WRONG)
-def test_a_wrong_answer_deletes_nothing(make_lab, case):
-    rig = Rig(make_lab((Profile("wifi", 400e3),)))
+@contextmanager
+def played(rig, trigger, answer):
+    """Runs the gateway against a receiver that answers only `trigger`. Yields what it answered."""
     rig.invite()
     context, answered = identity.server_context(rig.store / ".flowroute"), []
     with rig.lab.server.socket() as listener:
@@ -58,17 +58,32 @@ def test_a_wrong_answer_deletes_nothing(make_lab, case):
         def accept():
             with suppress(OSError):
                 for _ in range(100):
-                    arguments = (listener.accept()[0], context, *WRONG[case], answered)
+                    arguments = (listener.accept()[0], context, trigger, answer, answered)
                     threading.Thread(target=play_receiver, args=arguments, daemon=True).start()
 
         threading.Thread(target=accept, daemon=True).start()
         rig.write("once/file", DATA)
         rig.gateway.start()
+        yield answered
+        assert rig.gateway.stop() == 0
+        listener.shutdown(socket.SHUT_RDWR)
+
+
+@pytest.mark.slow
+def test_a_last_seal_that_gets_no_answer_is_tried_again(make_lab):
+    rig = Rig(make_lab((Profile("wifi", 8e6),)))
+    with played(rig, frames.Seal, lambda f: frames.Received(f.attempt, 0, f.size)) as seals:
+        wait_for(lambda: len(seals) > 1, "a second seal", 90)
+    assert seals[1].attempt > seals[0].attempt and seals[1].digest == seals[0].digest
+
+
+@pytest.mark.parametrize("case", WRONG)
+def test_a_wrong_answer_deletes_nothing(make_lab, case):
+    rig = Rig(make_lab((Profile("wifi", 400e3),)))
+    with played(rig, *WRONG[case]) as answered:
         wait_for(lambda: answered, "the wrong answer")
         time.sleep(0.5)
         assert rig.status()["totals"]["delivered"] == 0
-        assert rig.gateway.stop() == 0
-        listener.shutdown(socket.SHUT_RDWR)
     assert (rig.spool / "once/file").read_bytes() == DATA
     assert "\x1b" not in rig.gateway.log() and "Traceback" not in rig.gateway.log()
     assert len(rig.gateway.log()) < 20_000
