@@ -16,6 +16,8 @@ import threading
 import time
 from pathlib import Path
 
+import psutil
+
 from benchmarks import bare_tls
 from benchmarks.peers import rsync_server
 from benchmarks.spread import compare_runs
@@ -105,6 +107,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--only", choices=("large", "small", "shaped"))
     options = parser.parse_args()
+    before = psutil.cpu_times()
     if options.only in (None, "large"):
         ours, theirs, bare = (
             [500 / s for s in runs] for runs in beside_rsync(1, 500_000_000, options.runs)
@@ -125,6 +128,9 @@ def main() -> None:
                 data = random.Random(1).randbytes(SHAPED_SIZE)
                 theirs.append(8e-6 * SHAPED_SIZE / plain_tcp(lab, data))
         compare_runs("20 MB on one shaped link", ours, "TCP", theirs, "Mb/s", "ratio 0.97")
+    after = psutil.cpu_times()
+    stolen = (after.steal - before.steal) / (sum(after) - sum(before))
+    print(f"the virtual machine's host took {stolen:.0%} of the processors' time")
 
 
 if __name__ == "__main__":

@@ -131,6 +131,7 @@ def test_bytes_are_counted_for_each_policy_and_uplink(rig):
     padding = {f"m{n:02}": policy(f"ports = [{7000 + n}]") for n in range(20)}
     rig.configure({**padding, "n-bulk": policy("ports = [5001]", uplinks=["lte"])})
     rig.start()
+    rig.wait_for_way("lte", 5001)
     connection = rig.connect(5001)
     connection.sendall(bytes(1_000_000))
     assert rig.way_of(connection) == "lte"
