@@ -139,6 +139,40 @@ class Tree:
                     os.rmdir(last, dir_fd=folder)
 
 
+class Cursor:
+    """`stat` and `open` for a run of files, whose folder it opens once. For one thread.
+
+    Until `rest` it does not see that folder move, so a run should last only a moment.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+        self._path = b""
+        self._fd = tree.fd
+
+    def stat(self, path: bytes) -> os.stat_result | None:
+        try:
+            last = self._approach(path)
+            return os.stat(last, dir_fd=self._fd, follow_symlinks=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def open(self, path: bytes) -> int:
+        last = self._approach(path)
+        return os.open(last, _FILE, dir_fd=self._fd)
+
+    def rest(self) -> None:
+        self._tree.leave(self._fd)
+        self._path, self._fd = b"", self._tree.fd
+
+    def _approach(self, path: bytes) -> bytes:
+        above, last = split(path)
+        if above != self._path:
+            self.rest()
+            self._fd, self._path = self._tree.folder(above), above
+        return last
+
+
 def split(path: bytes) -> tuple[bytes, bytes]:
     """The folder and the last part. An absolute path gets a folder that cannot be opened."""
     above, slash, last = path.rpartition(b"/")

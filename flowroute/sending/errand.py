@@ -9,6 +9,7 @@ from typing import Protocol
 from flowroute.sending.connection import Connection
 from flowroute.sending.leg import Leg
 from flowroute.spool.record import Record
+from flowroute.tree import Cursor
 from flowroute.wire import frames
 from flowroute.wire.frames import Frame
 
@@ -28,6 +29,8 @@ class Outcome(Enum):
 
 class Carrier(Protocol):
     """A flow, as its errands see it."""
+
+    cursor: Cursor  # in the spool
 
     def room(self, avoid: Container[Connection] = ()) -> tuple[Connection, int] | None:
         """A connection that takes more now, and how many bytes."""

@@ -24,6 +24,7 @@ from flowroute.sending.squeeze import Squeezer
 from flowroute.sending.transfer import Transfer
 from flowroute.spool.watcher import Hint
 from flowroute.text import printable
+from flowroute.tree import Cursor, Tree
 from flowroute.wire import frames
 from flowroute.wire.frames import Frame, ProtocolError
 
@@ -42,6 +43,7 @@ class Flow:
         key: str,
         policy: Policy,
         pool: Pool,
+        spool: Tree,
         on_ended: Callable[["Flow", list[Errand]], None],
         on_crash: Callable[[BaseException], None],
     ) -> None:
@@ -53,6 +55,7 @@ class Flow:
         self.sent: Counter[str] = Counter()
         self.kind = Kind.REALTIME if policy.traffic_class.realtime else Kind.BULK
         self.weight = 8.0**-policy.traffic_class.rank
+        self.cursor = Cursor(spool)
         self._pool = pool
         self._on_ended = on_ended
         self._on_crash = on_crash
@@ -181,6 +184,7 @@ class Flow:
                 self._read_inbox(wait)
                 self._follow_route()
                 wait = self._work()
+                self.cursor.rest()
                 self._flush()
                 if self._ended:
                     ended, self._ended = self._ended, []

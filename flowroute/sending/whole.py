@@ -10,14 +10,16 @@ from flowroute.sending.leg import Leg
 from flowroute.sending.transfer import Transfer
 from flowroute.spool import files
 from flowroute.spool.files import Stamp
-from flowroute.spool.record import Record, Stage
+from flowroute.spool.record import Record
 from flowroute.spool.source import EVIDENCE, evidence
 from flowroute.spool.watcher import Hint
+from flowroute.tree import Cursor
 from flowroute.wire import frames
 from flowroute.wire.digest import BLOCK, short_mark
 from flowroute.wire.frames import Frame
 
 LARGEST = BLOCK - 1
+_IDLE_LEG = Leg()  # nothing is noted in it, as the frame arrives whole or not at all
 
 
 class WholeTransfer(Transfer):
@@ -44,7 +46,7 @@ class WholeTransfer(Transfer):
             connection = room[0]
             # More than a chunk would hold up other flows, and be sent again in full at a failover.
             most = min(LARGEST, flow.file_bytes(connection.chunk))
-            if self._world.gate.note is None and (found := self._read(most)):
+            if self._world.gate.note is None and (found := self._read(flow.cursor, most)):
                 self._send_whole(flow, connection, *found)
             if self._in_flight or self.outcome is not None:
                 return ON_EVENT
@@ -75,10 +77,10 @@ class WholeTransfer(Transfer):
         """It is being written, so it should have a flow of its own."""
         self.outcome, self.closed = Outcome.RELEASED, False
 
-    def _read(self, most: int) -> tuple[bytes, Stamp, int] | None:
+    def _read(self, cursor: Cursor, most: int) -> tuple[bytes, Stamp, int] | None:
         """The content, stamp and birth of the file, if it is all that it should be."""
         try:
-            fd = self._world.tree.open(self.record.name)
+            fd = cursor.open(self.record.name)
         except OSError:
             return None
         try:
@@ -112,13 +114,12 @@ class WholeTransfer(Transfer):
         generation, name, inode = self.record[:3]
         size, mark = len(data), short_mark(data)
         ends = evidence(data[:EVIDENCE], data[-EVIDENCE:])
-        identity = (generation, name, inode, stamp, None, Stage.OPEN, birth)
-        self.record = Record(*identity, mark, ends, guarded=True, audited=size)
+        self.record = Record.offered(generation, name, inode, stamp, birth, mark, ends)
         self.closed = self._hint is not None and self._hint.closed
         self.size, self._hint = size, None
         self.caught_up = self._guarded = self._in_flight = True
         self.attempt = flow.begin_attempt(self)
-        self.legs[connection] = Leg()
+        self.legs[connection] = _IDLE_LEG
         self.progress.cover(0, size)
         facts = (mark.value, frames.fit_time(stamp.mtime_ns), size, len(name))
         rest = name + (flow.pack(connection, data) or data)

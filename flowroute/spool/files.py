@@ -19,7 +19,7 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
-        return cls(status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        return tuple.__new__(cls, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 
 def birth(fd: int) -> int:

@@ -30,6 +30,21 @@ class Record(NamedTuple):
     doubt: bool = False  # it has been written to since all of it was last read
     audited: int = 0  # its length at that reading
 
+    @classmethod
+    def offered(
+        cls,
+        generation: bytes,
+        name: bytes,
+        inode: int,
+        stamp: Stamp,
+        birth: int,
+        mark: Mark,
+        evidence: bytes,
+    ) -> "Record":
+        """Of a new file that has been read and sent at once."""
+        read = (birth, mark, evidence, 0, True, False, False, mark.length)
+        return tuple.__new__(cls, (generation, name, inode, stamp, None, Stage.OPEN, *read))
+
     def delivered(self) -> "Record":
         """With all that has been read acknowledged. `_replace` would take three times as long."""
         return Record._make((*self[:5], Stage.DELIVERED, *self[6:9], self.mark.length, *self[10:]))

@@ -8,6 +8,7 @@ import logging
 import os
 import stat
 from collections import OrderedDict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,7 +19,7 @@ from flowroute.spool.journal import Journal
 from flowroute.spool.record import Record, Stage
 from flowroute.spool.watcher import NO_HINT, Hint
 from flowroute.text import printable
-from flowroute.tree import Tree
+from flowroute.tree import Cursor, Tree
 from flowroute.wire import names
 from flowroute.wire.digest import BLOCK
 
@@ -83,8 +84,19 @@ class Tracker:
             self._client.gone(record)
 
     def look(self, name: bytes, hint: Hint, now: float) -> None:
+        self.look_at_each([(name, hint)], now)
+
+    def look_at_each(self, hints: Iterable[tuple[bytes, Hint]], now: float) -> None:
+        cursor = Cursor(self._tree)
         try:
-            status = self._tree.stat(name)
+            for name, hint in hints:
+                self._look(cursor, name, hint, now)
+        finally:
+            cursor.rest()
+
+    def _look(self, cursor: Cursor, name: bytes, hint: Hint, now: float) -> None:
+        try:
+            status = cursor.stat(name)
         except OSError as error:
             self._skip(name, f"it cannot be examined: {error.strerror}")
             return
@@ -100,7 +112,7 @@ class Tracker:
             return
         stamp = Stamp.of(status)
         if entry is None:
-            entry = self._renamed(name, status, hint, now) or self._new(name, status)
+            entry = self._renamed(name, status, hint, now) or self._new(name, status.st_ino, stamp)
             entry.wanted = True
             self.entries[name] = entry
         if entry.wanted or entry.stamp != stamp or hint.touched or hint.closed:
@@ -199,8 +211,8 @@ class Tracker:
                 log.warning("skipping %s: %s", printable(name), why)
         self.skipped[name] = why
 
-    def _new(self, name: bytes, status: os.stat_result) -> Entry:
-        entry = Entry(name, status.st_ino, Stamp.of(status))
+    def _new(self, name: bytes, inode: int, stamp: Stamp) -> Entry:
+        entry = Entry(name, inode, stamp)
         replaced = self._vacated.get(name)
         if replaced and replaced.generation and (old := self._journal.get(replaced.generation)):
             self._begin(entry, old)

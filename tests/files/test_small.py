@@ -3,7 +3,7 @@
 import signal
 
 from flowroute.lab import UNSHAPED, wait_for
-from tests.files.rig import Rig, content, noise
+from tests.files.rig import Rig, content, files_below, noise
 
 
 def test_changes_that_come_before_the_answer_are_not_missed(shared):
@@ -49,3 +49,22 @@ def test_those_on_a_link_that_dies_go_again_on_the_backup(make_lab):
         rig.arrives(name, data)
     rig.settles()
     assert rig.status()["totals"]["delivered"] == 101 and not rig.kept("many/*")
+
+
+def test_a_link_that_dies_under_a_wide_window_loses_none(make_lab):
+    rig = Rig(make_lab(UNSHAPED[:2]))
+    (rig.folder / "many").mkdir()
+    files = {f"many/{n}": noise(200, n) for n in range(5000)}
+    for name, data in files.items():
+        (rig.folder / name).write_bytes(data)
+    rig.start()
+    rig.wait_until_up()
+    wait_for(lambda: len(rig.status()["receiver"]["connected"]) == 2, "both links")
+    rig.deliver("first", b"so that a flow is ready")
+    link = rig.lab.links[rig.flow("first")["uplink"]]
+    (rig.folder / "many").rename(rig.spool / "many")
+    wait_for(lambda: len(files_below(rig.delivered)) > 1500, "a good start", every=0.005)
+    link.cut()
+    wait_for(lambda: rig.status()["totals"]["delivered"] == 5001, "all of them", 90)
+    assert all(content(rig.delivered / name) == data for name, data in files.items())
+    assert not rig.kept("many/*")

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from flowroute.config.model import Policy
 from flowroute.gateway.files.dues import GRAIN, Dues
-from flowroute.gateway.files.lineup import Job, Lineup, Use
+from flowroute.gateway.files.lineup import WINDOW, Job, Lineup, Use
 from flowroute.gateway.loop import Loop
 from flowroute.sending.errand import Cancellation, Errand, Outcome
 from flowroute.sending.flow import Flow
@@ -25,11 +25,11 @@ from flowroute.tree import Tree
 
 SMALL = 256 << 10  # a finished file with less to send joins its policy's shared flow
 MOST_LIVE = 32  # flows of files being written; further ones join the shared flow
+MOST_FOLLOWED = 2500  # those further ones, each of which keeps its file open
 MOST_LARGE = 32
 MOST_LARGE_OF_POLICY = 8
 MOST_LATE_OF_POLICY = 3  # flows of files that have missed their deadline
-WINDOW = 512  # small files of one policy that are sent and not yet acknowledged
-MOST_ERRANDS = 3000
+MOST_ERRANDS = 3900  # with the files that have their own flows, fewer than a receiver keeps open
 LINGER = 10.0  # an idle shared flow keeps its thread and its route this long
 # The kernel announces a new file just before its creator counts as a writer.
 NEWBORN = 0.2
@@ -267,12 +267,13 @@ class Dispatcher:
         if lineup.shared is None:
             lineup.shared = self._new_flow(lineup, "shared", f"files of {lineup.policy.name}")
         flow, errands = lineup.shared, list[Errand]()
-        room = MOST_ERRANDS - sum(use.errands for use in self.flows.values())
-        use = self.flows[flow]
-        while lineup.live and len(errands) < room - WINDOW:
+        use, under_way = self.flows[flow], sum(use.errands for use in self.flows.values())
+        room = MOST_ERRANDS - under_way
+        followed = sum(len(use.followed) for use in self.flows.values())
+        while lineup.live and len(errands) < min(room - WINDOW, MOST_FOLLOWED - followed):
             errands.append(self._start(next(iter(lineup.live)), flow))
             use.followed.add(errands[-1])
-        room = min(room, WINDOW + len(use.followed) - use.errands)
+        room = min(room, use.places(under_way - use.errands, time.monotonic()))
         while lineup.gone and len(errands) < room:
             errands.append(Cancellation(lineup.gone.popleft()))
         while lineup.small and len(errands) < room:
@@ -293,6 +294,7 @@ class Dispatcher:
             f"flow {next(self._numbers)} ({label})",
             lineup.policy,
             self._pool,
+            self._tree,
             lambda flow, errands: self._loop.post(self._ended, flow, errands),
             lambda error: self._loop.post(_raise, error),
         )
@@ -317,7 +319,7 @@ class Dispatcher:
         if not errands or self._stopped:
             return
         use = self.flows[flow]
-        use.errands -= len(errands)
+        use.note_ended(len(errands), time.monotonic())
         use.followed.difference_update(errands)
         for errand in errands:
             if job := self._by_errand.pop(errand, None):

@@ -1,5 +1,6 @@
 """The dispatcher's books: what waits, what is under way, and what each flow is used for."""
 
+import math
 from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 
@@ -11,6 +12,11 @@ from flowroute.sending.transfer import Transfer
 from flowroute.spool.record import Record
 from flowroute.spool.tracker import Entry
 from flowroute.spool.watcher import NO_HINT, Hint
+
+# Small files of one policy that are under way at once. Each costs the gateway memory and planning,
+# so there are more only while they end quickly, where large commits spare the receiver.
+WINDOW, WIDEST = 512, 2048
+MEMORY = 0.5  # seconds: the window holds as many files as end in this time
 
 
 @dataclass(eq=False, slots=True)
@@ -42,6 +48,20 @@ class Use:
     errands: int = 0
     followed: set[Errand] = field(default_factory=set)  # files being written, in a shared flow
     expiry: Timer | None = None
+    _lately: float = 0.0  # errands ended, each fading with its age
+    _counted: float = 0.0
+
+    def note_ended(self, errands: int, now: float) -> None:
+        self.errands -= errands
+        self._lately, self._counted = self._faded(now) + errands, now
+
+    def places(self, elsewhere: int, now: float) -> int:
+        """For more small files. Beside other flows' errands it widens less, to leave them room."""
+        widened = min(int(self._faded(now)), WIDEST - elsewhere)
+        return max(WINDOW, widened) + len(self.followed) - self.errands
+
+    def _faded(self, now: float) -> float:
+        return self._lately * math.exp((self._counted - now) / MEMORY)
 
     @property
     def late(self) -> bool:

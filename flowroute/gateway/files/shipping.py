@@ -307,9 +307,7 @@ class Shipping:
 
     def _look(self) -> None:
         self._looking = False
-        now = time.monotonic()
-        for name, hint in self._watcher.take(LOOKS_AT_ONCE):
-            self._tracker.look(name, hint, now)
+        self._tracker.look_at_each(self._watcher.take(LOOKS_AT_ONCE), time.monotonic())
         self._look_soon()
 
     def _expire(self) -> None:
