@@ -59,16 +59,17 @@ def plot(page: str) -> None:
     from matplotlib import pyplot
 
     gains = {}
-    for what, ours, unit, peer, theirs in COMPARISON.findall(page):
-        if float(ours) and float(theirs):
-            ratio = float(ours) / float(theirs)
-            gains[f"{what} ({peer})"] = ratio if unit in RATES else 1 / ratio
+    for section in SECTION.finditer(page):
+        for what, ours, unit, peer, theirs in COMPARISON.findall(section[0]):
+            if float(ours) and float(theirs):
+                ratio = float(ours) / float(theirs)
+                gains[f"{section[1]}: {what} ({peer})"] = ratio if unit in RATES else 1 / ratio
     figure, axes = pyplot.subplots(figsize=(8, 0.9 + 0.26 * len(gains)), layout="constrained")
     colours = ["#2a7f62" if gain >= 1 else "#b5442e" for gain in gains.values()]
     bars = axes.barh(list(gains), [gain - 1 for gain in gains.values()], left=1, color=colours)
     axes.bar_label(bars, [f"{gain:.2f}" for gain in gains.values()], padding=3, fontsize=8)
     axes.set_xscale("log")
-    axes.set_xlim(min([1, *gains.values()]) / 2, max([1, *gains.values()]) * 2)
+    axes.set_xlim(min([1, *gains.values()]) / 2, max([1, *gains.values()]) * 4)
     axes.set_xlabel("times better than the peer (under 1: worse)")
     axes.tick_params(labelsize=8)
     axes.invert_yaxis()
