@@ -101,8 +101,13 @@ def test_a_backlog_takes_a_dear_link_only_for_what_the_cheap_one_cannot_clear(re
     carried = Sending(site, small=MB // 2).finish()
     assert max(carried["lte"], carried["umts"]) < PROBES
     sending = Sending(site, **{f"part{n}": 400_000 for n in range(12)})
-    backlog = wait_for(lambda: site.status()["deadlines"]["backlogs"].get("all"))
-    assert backlog["rounds"] > 1
+
+    def plan_for_the_parts():
+        """Until the gateway has seen them, status may show the plan for the file before."""
+        plan = site.status()["deadlines"]["backlogs"].get("all")
+        return plan if plan and sum(plan["shares"].values()) > MB else None
+
+    assert wait_for(plan_for_the_parts)["rounds"] > 1
     carried = sending.finish()
     assert carried["wifi"] > 1.5 * MB and MB < carried["lte"] < 3.5 * MB
     assert carried["umts"] < PROBES
