@@ -7,6 +7,7 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Self
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
@@ -76,15 +77,8 @@ class Tree:
             self.leave(folder)
 
     def stat(self, path: bytes) -> os.stat_result | None:
-        above, last = split(path)
-        folder = self.fd
-        try:
-            folder = self.folder(above)
-            return os.stat(last, dir_fd=folder, follow_symlinks=False)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        finally:
-            self.leave(folder)
+        with Cursor(self) as cursor:
+            return cursor.stat(path)
 
     def holds(self, path: bytes | None, inode: int) -> bool:
         status = self.stat(path) if path else None
@@ -92,12 +86,8 @@ class Tree:
 
     def open(self, path: bytes) -> int:
         """For reading. It does not wait, even if the path has become a FIFO."""
-        above, last = split(path)
-        folder = self.folder(above)
-        try:
-            return os.open(last, _FILE, dir_fd=folder)
-        finally:
-            self.leave(folder)
+        with Cursor(self) as cursor:
+            return cursor.open(path)
 
     @contextmanager
     def opened(self, path: bytes) -> Iterator[int]:
@@ -149,6 +139,12 @@ class Cursor:
         self._tree = tree
         self._path = b""
         self._fd = tree.fd
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.rest()
 
     def stat(self, path: bytes) -> os.stat_result | None:
         try:

@@ -14,9 +14,8 @@ def cursor(tmp_path):
         (tmp_path / name).write_text(name)
     tree = Tree(tmp_path)
     before = os.listdir("/proc/self/fd")
-    cursor = Cursor(tree)
-    yield cursor
-    cursor.rest()
+    with Cursor(tree) as cursor:
+        yield cursor
     assert len(os.listdir("/proc/self/fd")) <= len(before)
     tree.close()
 

@@ -19,6 +19,7 @@ class Stamp(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> "Stamp":
+        # Past the named tuple's own constructor, which is slower: each file needs several.
         return tuple.__new__(cls, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
 

@@ -41,7 +41,7 @@ class Record(NamedTuple):
         mark: Mark,
         evidence: bytes,
     ) -> "Record":
-        """Of a new file that has been read and sent at once."""
+        """Of a new file that has been read and sent at once. Quicker than the constructor."""
         read = (birth, mark, evidence, 0, True, False, False, mark.length)
         return tuple.__new__(cls, (generation, name, inode, stamp, None, Stage.OPEN, *read))
 

@@ -87,12 +87,9 @@ class Tracker:
         self.look_at_each([(name, hint)], now)
 
     def look_at_each(self, hints: Iterable[tuple[bytes, Hint]], now: float) -> None:
-        cursor = Cursor(self._tree)
-        try:
+        with Cursor(self._tree) as cursor:
             for name, hint in hints:
                 self._look(cursor, name, hint, now)
-        finally:
-            cursor.rest()
 
     def _look(self, cursor: Cursor, name: bytes, hint: Hint, now: float) -> None:
         try:
